@@ -1,0 +1,23 @@
+//! radixblk: a copy-on-write RAM disk that virtual machines use over vhost-user-blk.
+//!
+//! A guest's write goes through these modules, top to bottom:
+//!
+//! 1. `vhost` takes it off a virtqueue,
+//! 2. `virtio` checks its descriptors and makes a request of them,
+//! 3. `disk` applies bounds, faults and the write cache,
+//! 4. `split` cuts it at page boundaries,
+//! 5. `store` finds, copies or allocates each page in the radix tree.
+//!
+//! Above them, `cli` reads arguments, `control` serves the control socket, `crash` records and
+//! replays write logs and `image` loads and exports images. `tinyfs` stands alone.
+
+mod cli;
+mod control;
+mod crash;
+mod disk;
+mod image;
+mod split;
+mod store;
+mod tinyfs;
+mod vhost;
+mod virtio;
