@@ -1,0 +1,15 @@
+//! Progress bars. They draw on standard error, only if it is a terminal, and vanish when dropped.
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+/// A bar for a job of `total` bytes.
+pub fn byte_bar(verb: &'static str, total: u64) -> ProgressBar {
+    progress_bar(verb, total, "{bytes}/{total_bytes}")
+}
+
+/// A bar that shows its position by `figures`, a piece of an indicatif template.
+pub fn progress_bar(verb: &'static str, total: u64, figures: &str) -> ProgressBar {
+    let template = format!("{verb} {{wide_bar}} {figures}, {{eta}} left");
+    let style = ProgressStyle::with_template(&template).expect("the template is a constant");
+    ProgressBar::new(total).with_style(style)
+}
