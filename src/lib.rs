@@ -21,3 +21,4 @@ mod store;
 mod tinyfs;
 mod vhost;
 mod virtio;
+pub use tinyfs::mkfs::main as mkfs_main;
