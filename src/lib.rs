@@ -18,6 +18,7 @@ mod disk;
 mod image;
 mod split;
 mod store;
+mod story;
 mod tinyfs;
 mod vhost;
 mod virtio;

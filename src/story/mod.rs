@@ -1,0 +1,120 @@
+//! Joins a guest kernel's trace with the back end's into one story, which
+//! follows each system call down to the radix pages. `guest/run --trace`
+//! records the two traces and runs this.
+//!
+//! `ftrace` reads the guest's events and `join` pairs its block requests with
+//! the back end's. `narrate` sorts them into the scenes of `scene`, in the
+//! words of `guest` and `request`, with blocks named by `names`. `chrome`
+//! writes the scenes for Perfetto.
+
+mod chrome;
+mod ftrace;
+mod guest;
+mod join;
+mod names;
+mod narrate;
+mod request;
+mod scene;
+#[cfg(test)]
+mod tests;
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use join::{Joined, Served};
+use scene::{Scene, counted};
+
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    /// The guest kernel's trace, as `guest/run --trace` records it
+    guest_trace: PathBuf,
+    /// The output of `radixblk trace --json` for the same run
+    disk_trace: PathBuf,
+    /// Also write the story as Chrome trace JSON, which Perfetto opens
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}: {cause}", path.display())]
+    File { path: PathBuf, cause: io::Error },
+    #[error("cannot print the story: {0}")]
+    Print(io::Error),
+    #[error("the disk's trace is not the output of `radixblk trace --json`: {0}")]
+    DiskTrace(#[from] serde_json::Error),
+    #[error("the guest's trace lacks the two serial number requests that mark its start and end")]
+    GuestFence,
+    #[error(
+        "the disk's trace lacks the serial number requests that mark the guest's start and end"
+    )]
+    DiskFence,
+}
+
+/// Prints the story on standard output.
+pub fn run(arguments: &Arguments) -> Result<(), Error> {
+    let read = |path: &Path| fs::read(path).map_err(in_file(path));
+    let guest_trace = read(&arguments.guest_trace)?;
+    let story = tell(
+        &String::from_utf8_lossy(&guest_trace),
+        &read(&arguments.disk_trace)?,
+    )?;
+    if let Some(path) = &arguments.output {
+        File::create(path)
+            .and_then(|file| chrome::write(&story.scenes, BufWriter::new(file)))
+            .map_err(in_file(path))?;
+    }
+    match story.print(BufWriter::new(io::stdout().lock())) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Error::Print(error)),
+        _ => Ok(()),
+    }
+}
+
+fn in_file(path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |cause| Error::File {
+        path: path.to_owned(),
+        cause,
+    }
+}
+
+struct Story {
+    scenes: Vec<Scene>,
+    summary: String,
+}
+
+impl Story {
+    fn print(&self, mut out: impl Write) -> io::Result<()> {
+        for scene in &self.scenes {
+            write!(out, "{scene}")?;
+        }
+        writeln!(out, "{}", self.summary)?;
+        out.flush()
+    }
+}
+
+fn tell(guest_trace: &str, disk_trace: &[u8]) -> Result<Story, Error> {
+    let events = ftrace::parse(guest_trace);
+    let served = serde_json::Deserializer::from_slice(disk_trace)
+        .into_iter()
+        .collect::<Result<Vec<Served>, _>>()?;
+    let joined = join::join(&events, &served)?;
+    Ok(Story {
+        scenes: narrate::narrate(&joined),
+        summary: summary(&joined, ftrace::dropped(guest_trace)),
+    })
+}
+
+/// Says how complete the story is.
+fn summary(joined: &Joined, dropped_in_guest: u64) -> String {
+    let requests = joined.requests.values();
+    let alone = requests.filter(|request| request.partner.is_none()).count() + joined.unclaimed;
+    let requests = counted(joined.requests.len() as u64, "block request");
+    let summary = format!("{requests}, {alone} without a partner");
+    match (dropped_in_guest, joined.lost) {
+        (0, 0) => summary,
+        (guest, disk) => {
+            format!("{summary}; events lost: {guest} in the guest, {disk} in the back end")
+        }
+    }
+}
