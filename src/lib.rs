@@ -22,4 +22,5 @@ mod story;
 mod tinyfs;
 mod vhost;
 mod virtio;
-pub use tinyfs::mkfs::main as mkfs_main;
+pub use tinyfs::fsck::{Arguments as FsckArguments, main as fsck_main};
+pub use tinyfs::mkfs::{Arguments as MkfsArguments, main as mkfs_main};

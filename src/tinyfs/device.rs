@@ -9,7 +9,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::error::{Error, Result};
 use super::format::{BLOCK_SIZE, Block};
@@ -88,5 +88,37 @@ impl Changes {
     /// Adds a block, which goes where its header says.
     pub fn put(&mut self, block: Block) {
         self.0.insert(block.header.block.get(), Box::new(block));
+    }
+}
+
+/// A device as it will be once some changes are committed.
+pub struct Preview<'a> {
+    pub device: &'a dyn Blocks,
+    pub changes: &'a Changes,
+}
+
+impl Blocks for Preview<'_> {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    fn read(&self, number: u64) -> io::Result<Block> {
+        match self.changes.0.get(&number) {
+            Some(block) => Ok(**block),
+            None => self.device.read(number),
+        }
+    }
+}
+
+/// An image in memory.
+impl Blocks for &[u8] {
+    fn size(&self) -> u64 {
+        self.len() as u64
+    }
+
+    fn read(&self, number: u64) -> io::Result<Block> {
+        let bytes = self.get((number * BLOCK_SIZE) as usize..);
+        let block = bytes.and_then(|bytes| Block::read_from_prefix(bytes).ok());
+        Ok(block.ok_or(io::ErrorKind::UnexpectedEof)?.0)
     }
 }

@@ -15,6 +15,12 @@ pub enum Error {
     NotADevice,
     #[error("it has {has} bytes, and this filesystem needs at least {needs}")]
     TooSmall { has: u64, needs: u64 },
+    #[error("it holds no tinyfs filesystem")]
+    NotTinyfs,
+    #[error("the superblock is damaged: {0}")]
+    BadSuperblock(String),
+    #[error("the repair would leave damage: {0}")]
+    StillDamaged(String),
     #[error("the filesystem has no free block left")]
     OutOfBlocks,
     #[error("the filesystem has no free inode left; ask for more with --inodes")]

@@ -161,6 +161,10 @@ impl Block {
         self.header.kind == kind && self.header.block.get() == home
     }
 
+    pub fn is_sound(&self, kind: [u8; 4], home: u64) -> bool {
+        self.claims_to_be(kind, home) && self.checksum_is_right()
+    }
+
     pub fn checksum_is_right(&self) -> bool {
         self.header.checksum.get() == self.checksum()
     }

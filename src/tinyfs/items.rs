@@ -8,8 +8,8 @@ use zerocopy::IntoBytes;
 
 use super::error::{Error, Result};
 use super::format::{
-    COLLISION_BITS, Entry, Extent, HASH_BITS, INDEX_BITS, ITEM_ENTRY, ITEM_EXTENT, ITEM_SYMLINK,
-    ITEM_XATTR, MAX_VALUE, PIECE_BITS, Xattr,
+    COLLISION_BITS, EXTENT_UNWRITTEN, Entry, Extent, HASH_BITS, INDEX_BITS, ITEM_ENTRY,
+    ITEM_EXTENT, ITEM_SYMLINK, ITEM_XATTR, MAX_VALUE, PIECE_BITS, Xattr,
 };
 use super::tree::Item;
 
@@ -81,5 +81,9 @@ impl Extent {
     pub fn blocks(&self) -> Range<u64> {
         let start = self.start.get();
         start..start.saturating_add(self.length.get().into())
+    }
+
+    pub fn is_written(&self) -> bool {
+        self.flags.get() & EXTENT_UNWRITTEN == 0
     }
 }

@@ -1,5 +1,6 @@
 //! Where each area of a filesystem lies. All follows from three sizes in the superblock.
 
+use std::fmt;
 use std::ops::Range;
 
 use super::format::{self, BITS_PER_BITMAP, INODES_PER_BLOCK, JOURNAL_START, Superblock};
@@ -34,6 +35,16 @@ impl Table {
     }
 }
 
+impl fmt::Display for Table {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::BlockBitmap => "block bitmap",
+            Self::InodeBitmap => "inode bitmap",
+            Self::Inodes => "inode table",
+        })
+    }
+}
+
 impl Superblock {
     pub fn journal(&self) -> Range<u64> {
         JOURNAL_START..JOURNAL_START + u64::from(self.journal_blocks.get())
@@ -47,6 +58,12 @@ impl Superblock {
             Table::Inodes => (self.table(Table::InodeBitmap).end, inodes),
         };
         start..start + table.blocks_for(count)
+    }
+
+    /// The blocks of a table that have been written.
+    pub fn initialised(&self, table: Table) -> Range<u64> {
+        let start = self.table(table).start;
+        start..start + self.initialised[table as usize].get()
     }
 
     pub fn data_area(&self) -> Range<u64> {

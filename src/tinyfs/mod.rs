@@ -11,6 +11,7 @@
 mod device;
 mod error;
 mod format;
+pub mod fsck;
 mod items;
 mod layout;
 pub mod mkfs;

@@ -3,7 +3,7 @@
 //! Bitmaps and free counts are not kept here as such. They are derived from the files, so they
 //! cannot be written wrong.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use zerocopy::{FromZeros, IntoBytes};
@@ -48,6 +48,17 @@ impl File {
         })
     }
 
+    pub fn is_link_without_target(&self) -> bool {
+        self.inode.file_type().is_symlink() && self.contents.link_target.is_empty()
+    }
+
+    /// How many file blocks there are up to the end of the last written extent.
+    pub fn written_blocks(&self) -> u64 {
+        let mut extents = self.contents.extents.iter();
+        let last = extents.rfind(|(_, extent)| extent.is_written());
+        last.map_or(0, |(start, extent)| start + u64::from(extent.length.get()))
+    }
+
     /// What the inode's `blocks` should be.
     pub fn block_count(&self) -> u64 {
         let extents = self.contents.extents.values();
@@ -82,6 +93,20 @@ impl Filesystem {
             space.claim(number..number + 1);
         }
         space
+    }
+
+    /// The inode numbers that some entry holds.
+    pub fn named_inodes(&self) -> HashSet<u32> {
+        let entries = self
+            .files
+            .values()
+            .flat_map(|file| file.contents.entries.values());
+        entries.map(|entry| entry.inode.get()).collect()
+    }
+
+    /// The file of a number that is known to be in use.
+    pub fn file(&mut self, number: u32) -> &mut File {
+        self.files.get_mut(&number).expect("the inode is in use")
     }
 
     /// Builds the missing trees, then the three tables and the superblock.

@@ -19,6 +19,10 @@ impl Space {
         Self { whole, runs }
     }
 
+    pub fn covers(&self, number: u64) -> bool {
+        self.whole.contains(&number)
+    }
+
     /// Marks a run as in use, unless a part of it already is or lies outside.
     pub fn claim(&mut self, run: Range<u64>) -> bool {
         if run.is_empty() || run.start < self.whole.start || run.end > self.whole.end {

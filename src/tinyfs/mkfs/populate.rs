@@ -88,7 +88,7 @@ impl Survey<'_> {
         let metadata = path.symlink_metadata()?;
         let number = match self.hard_links.get(&identity(&metadata)) {
             Some(&number) => {
-                self.file(number).inode.links += 1;
+                self.filesystem.file(number).inode.links += 1;
                 number
             }
             None => {
@@ -97,8 +97,8 @@ impl Survey<'_> {
                 number
             }
         };
-        let entry = self.file(number).inode.entry(number);
-        let directory = self.file(directory);
+        let entry = self.filesystem.file(number).inode.entry(number);
+        let directory = self.filesystem.file(directory);
         directory.contents.entries.insert(name.to_vec(), entry);
         directory.inode.links += u32::from(metadata.is_dir());
         Ok(())
@@ -162,10 +162,6 @@ impl Survey<'_> {
             }
         }
         Ok(extents)
-    }
-
-    fn file(&mut self, number: u32) -> &mut File {
-        (self.filesystem.files.get_mut(&number)).expect("the file was added before")
     }
 }
 
