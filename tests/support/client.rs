@@ -5,7 +5,6 @@ use std::ops::{Deref, DerefMut};
 use std::path::Path;
 
 use vhost::VhostUserMemoryRegionInfo;
-use vhost::vhost_user::VhostUserFrontend;
 use vhost::vhost_user::message::VhostUserVirtioFeatures;
 use virtio_bindings::virtio_blk::*;
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
@@ -136,9 +135,7 @@ impl Client {
     /// Plugs in `len` more bytes of guest memory at `address`.
     pub fn add_region(&mut self, address: u64, len: u64) -> VhostUserMemoryRegionInfo {
         let region = self.memory.add_region(address, len);
-        self.connection
-            .send(|frontend| frontend.add_mem_region(&region))
-            .unwrap();
+        self.connection.add_region(&region).unwrap();
         for queue in &mut self.queues {
             queue.ring.memory = self.memory.clone();
         }

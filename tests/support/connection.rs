@@ -11,7 +11,7 @@ use vhost::vhost_user::message::{
     VhostUserConfigFlags, VhostUserHeaderFlag, VhostUserProtocolFeatures, VhostUserVringAddrFlags,
 };
 use vhost::vhost_user::{Frontend, VhostUserFrontend};
-use vhost::{VhostBackend, VringConfigData};
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
 
 use super::{Memory, PATIENCE, Ring};
 
@@ -86,13 +86,24 @@ impl Connection {
         self.send(|frontend| frontend.set_mem_table(&memory.regions()).map(drop))
     }
 
+    pub fn add_region(&mut self, region: &VhostUserMemoryRegionInfo) -> vhost::Result<()> {
+        self.send(|frontend| frontend.add_mem_region(region).map(drop))
+    }
+
     /// Starts `ring` as queue `index` at position `base`, with the messages in QEMU's order.
     pub fn start_ring(&mut self, index: usize, ring: &mut Ring, base: u16) -> vhost::Result<()> {
         self.describe_ring(index, ring, base)?;
+        self.run_ring(index, ring)
+    }
+
+    /// The second half of [`Connection::start_ring`]: the two event descriptors, and the go-ahead.
+    pub fn run_ring(&mut self, index: usize, ring: &Ring) -> vhost::Result<()> {
         self.send(|frontend| {
             frontend.set_vring_kick(index, &ring.kick)?;
             frontend.set_vring_call(index, &ring.call)?;
-            frontend.set_vring_enable(index, true)
+            frontend.set_vring_enable(index, true)?;
+            // A back end that acknowledges nothing has taken all that in once it answers this.
+            frontend.get_features().map(drop)
         })
     }
 
@@ -153,8 +164,10 @@ fn negotiate(frontend: &mut Frontend) -> vhost::Result<(u64, VhostUserProtocolFe
     let offered = frontend.get_features()?;
     let protocol = frontend.get_protocol_features()? & known;
     frontend.set_protocol_features(protocol)?;
-    // With every message acknowledged, a test knows that each has taken effect.
-    frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
+    if protocol.contains(Protocol::REPLY_ACK) {
+        // With every message acknowledged, a test knows that each has taken effect.
+        frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
+    }
     frontend.set_owner()?;
     Ok((offered, protocol))
 }

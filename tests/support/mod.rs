@@ -2,6 +2,7 @@
 //! and its guest.
 //!
 //! - [`Server`] starts and stops the program, and [`radixblk`] runs any other command of it.
+//! - [`Control`] speaks to the control socket directly.
 //! - [`Client`] attaches to a socket and gives one [`Queue`] for each virtqueue.
 //! - A [`Queue`] reads, writes, flushes and discards. Its [`Ring`] takes arbitrary chains.
 //! - [`Connection`] carries the vhost-user messages, for tests that order them by hand.
@@ -14,12 +15,14 @@
 
 mod client;
 mod connection;
+mod control;
 mod memory;
 mod process;
 mod queue;
 mod ring;
 mod server;
 
+use std::sync::mpsc::{self, TryRecvError};
 use std::time::{Duration, Instant};
 
 use rand_core::{RngCore, SeedableRng};
@@ -27,6 +30,7 @@ use rand_pcg::Pcg64;
 
 pub use client::{Client, ClientOptions};
 pub use connection::Connection;
+pub use control::Control;
 pub use memory::{Memory, shared_file};
 pub use process::{Process, Resources};
 pub use queue::{Failure, Pending, Queue, header, range};
@@ -50,6 +54,23 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
         let pause = start.elapsed() / 4;
         std::thread::sleep(pause.clamp(Duration::from_millis(1), Duration::from_millis(50)));
     }
+}
+
+/// Runs `action` while another thread calls `load` with 0, 1, 2 and so on, at least once.
+pub fn under_load(mut load: impl FnMut(u64) + Send, action: impl FnOnce()) {
+    std::thread::scope(|scope| {
+        // Dropping the sender ends the load, also when `action` panics.
+        let (_running, finished) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            for round in 0.. {
+                load(round);
+                if finished.try_recv() == Err(TryRecvError::Disconnected) {
+                    break;
+                }
+            }
+        });
+        action();
+    });
 }
 
 /// `len` bytes that depend only on `seed` and do not repeat, so that a misplaced piece shows.

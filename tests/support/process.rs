@@ -20,6 +20,14 @@ pub struct Resources {
     pub shared_mappings: usize,
 }
 
+impl Resources {
+    pub fn at_most(self, limit: Self) -> bool {
+        self.descriptors <= limit.descriptors
+            && self.threads <= limit.threads
+            && self.shared_mappings <= limit.shared_mappings
+    }
+}
+
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         match command.spawn() {

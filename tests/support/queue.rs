@@ -157,6 +157,17 @@ impl Queue {
         Ok(self.contents(pending.reply))
     }
 
+    /// A request of type `kind` for the start of the disk, with its data at a chosen `address`.
+    pub fn transfer(&mut self, kind: u32, address: u64, len: usize) -> Result<(), Failure> {
+        let data = Buffer {
+            address,
+            len: len as u32,
+            writable: kind != VIRTIO_BLK_T_OUT,
+        };
+        let chain = [self.readable(&header(kind, 0)), data, self.writable(1)];
+        self.submit(&chain)
+    }
+
     /// Sends any chain and waits. The status is taken from the last byte of its last buffer.
     pub fn submit(&mut self, chain: &[Buffer]) -> Result<(), Failure> {
         let head = self.ring.push(chain);

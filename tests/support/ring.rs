@@ -126,7 +126,14 @@ impl Ring {
         ] {
             self.memory.store(field, index);
         }
+        self.catch_up();
+    }
+
+    /// Carries on after another driver has used the ring and left nothing in flight.
+    pub fn catch_up(&mut self) {
+        let index = self.used_index();
         (self.next_available, self.next_used, self.notified) = (index, index, index);
+        self.memory.store(self.available, 0);
     }
 
     pub fn set_descriptor(&self, index: u16, descriptor: Descriptor) {

@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
+use super::control::control_path;
 use super::{Client, Process, wait_until};
 
 /// The radixblk program, ready for arguments. [`Outcome::of`] runs it to its end.
@@ -109,7 +110,7 @@ impl Server {
     }
 
     pub fn control_socket(&self) -> PathBuf {
-        self.path("disk.ctl")
+        control_path(&self.socket)
     }
 
     /// A path in the server's folder, for a fork's socket, an export or a log.
