@@ -1,0 +1,79 @@
+# shellcheck shell=bash
+# What every script here starts from: where things are, how to fail, and how to
+# fill the download cache.
+#
+# Invariant: an entry of the cache appears whole or not at all, so any number
+# of runs can share the cache and Ctrl-C cannot spoil it.
+
+set -euo pipefail
+shopt -s inherit_errexit nullglob
+
+repo=$(realpath -- "${BASH_SOURCE[0]%/*}/../..")
+target_dir=$(realpath -m -- "${CARGO_TARGET_DIR:-$repo/target}")
+
+# The kernel's build system cannot work below a path with spaces or the like.
+readonly PLAIN_PATH='^[A-Za-z0-9/._+@-]+$'
+if [[ -n ${RADIXBLK_CACHE:-} ]]; then
+    cache=$(realpath -m -- "$RADIXBLK_CACHE")
+elif [[ $target_dir =~ $PLAIN_PATH ]]; then
+    cache=$(realpath -m -- "$target_dir/guest-cache")
+else
+    cache=${XDG_CACHE_HOME:-$HOME/.cache}/radixblk
+fi
+
+# Debian keeps mkfs.ext4 and its like off an ordinary user's PATH.
+PATH=$PATH:/usr/sbin:/sbin
+
+# A failure of ours, told apart from any status of the user's command.
+readonly STATUS_VM_FAILED=125
+
+note() {
+    printf 'guest/%s: %s\n' "${0##*/}" "$*" >&2
+}
+
+die() {
+    note "$@"
+    exit "$STATUS_VM_FAILED"
+}
+
+usage_error() {
+    note "$* (see guest/${0##*/} --help)"
+    exit 2
+}
+
+# locked FILE COMMAND...: runs COMMAND in a subshell, alone among those who name FILE.
+locked() {
+    local lock=$1
+    shift
+    mkdir -p -- "${lock%/*}" || die "cannot write to ${lock%/*}; RADIXBLK_CACHE names another cache"
+    (
+        flock 9
+        "$@"
+    ) 9>"$lock"
+}
+
+# cached DIR COMMAND...: unless DIR exists, makes it with `COMMAND... NEW_DIR`.
+cached() {
+    [[ -d $1 ]] || locked "$1.lock" fill_cache_entry "$@"
+}
+
+fill_cache_entry() {
+    local entry=$1
+    shift
+    [[ ! -d $entry ]] || return 0
+    rm -rf -- "$entry.part"
+    mkdir -- "$entry.part"
+    # `cached` may stand in a condition, where `set -e` is off; waiting for a job keeps it on.
+    "$@" "$entry.part" </dev/null >&2 &
+    wait "$!" || die "could not set up $entry"
+    mv -- "$entry.part" "$entry"
+}
+
+# quietly WHAT COMMAND...: shows COMMAND's output only if it fails.
+quietly() {
+    local what=$1 output
+    shift
+    output=$("$@" 2>&1 </dev/null) && return
+    printf '%s\n' "$output" >&2
+    die "could not $what"
+}
