@@ -1,0 +1,9 @@
+//! Images, write logs and `crash-test`, through the program's own commands.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod checks;
+mod images;
+mod logs;
+mod recording;
