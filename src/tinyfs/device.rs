@@ -9,7 +9,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use zerocopy::{FromZeros, IntoBytes};
 
 use super::error::{Error, Result};
 use super::format::{BLOCK_SIZE, Block};
@@ -107,18 +107,5 @@ impl Blocks for Preview<'_> {
             Some(block) => Ok(**block),
             None => self.device.read(number),
         }
-    }
-}
-
-/// An image in memory.
-impl Blocks for &[u8] {
-    fn size(&self) -> u64 {
-        self.len() as u64
-    }
-
-    fn read(&self, number: u64) -> io::Result<Block> {
-        let bytes = self.get((number * BLOCK_SIZE) as usize..);
-        let block = bytes.and_then(|bytes| Block::read_from_prefix(bytes).ok());
-        Ok(block.ok_or(io::ErrorKind::UnexpectedEof)?.0)
     }
 }

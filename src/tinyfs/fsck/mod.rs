@@ -4,6 +4,7 @@ mod bitmaps;
 mod contents;
 mod examine;
 mod extract;
+mod fuzz;
 mod inodes;
 mod journal;
 mod names;
@@ -21,6 +22,7 @@ use clap::Parser;
 use uuid::Uuid;
 
 use self::examine::{Findings, examine};
+pub use self::fuzz::fuzz;
 use super::device::Device;
 use super::error::Result;
 
@@ -145,18 +147,5 @@ impl Arguments {
     /// A reader that has gone away must not stop a repair, so errors are dropped.
     fn say(&self, line: impl Display) {
         drop(writeln!(io::stdout(), "{}: {line}", self.device.display()));
-    }
-}
-
-/// Checks and mends an image in memory, for fuzzing.
-///
-/// # Panics
-///
-/// If a repair does not come out clean, which is a fault in fsck whatever the image holds.
-pub fn fuzz(image: &[u8]) {
-    if let Ok(mut findings) = examine(&image)
-        && let Err(error @ super::error::Error::StillDamaged(_)) = findings.mend(&image)
-    {
-        panic!("{error}");
     }
 }

@@ -123,13 +123,28 @@ fn make(arguments: &Arguments) -> Result<Superblock> {
 }
 
 fn plan(arguments: &Arguments, device_size: u64) -> Result<Superblock> {
-    let blocks = (device_size / BLOCK_SIZE).min(MAX_BLOCKS);
+    let has = (device_size / BLOCK_SIZE).min(MAX_BLOCKS);
+    let mut superblock = superblock_for(arguments, has);
+    // The tables grow with the device, so finding the size to ask for takes a few rounds.
+    while superblock.block_count < superblock.least_block_count() {
+        superblock = superblock_for(arguments, superblock.least_block_count());
+    }
+    if superblock.block_count > has {
+        return Err(Error::TooSmall {
+            has: device_size,
+            needs: superblock.block_count.get() * BLOCK_SIZE,
+        });
+    }
+    Ok(superblock)
+}
+
+fn superblock_for(arguments: &Arguments, blocks: u64) -> Superblock {
     let inodes = (blocks / BLOCKS_PER_INODE).clamp(1, MAX_INODES.into());
     let journal = blocks / BLOCKS_PER_JOURNAL_BLOCK;
     let journal = journal.clamp(MIN_JOURNAL_BLOCKS.into(), LARGEST_DEFAULT_JOURNAL);
     // Records of an earlier filesystem must not pass for ours, even if the UUID is the same.
     let (random, more_random) = Uuid::new_v4().as_u64_pair();
-    let superblock = Superblock {
+    Superblock {
         version: VERSION.into(),
         block_count: blocks.into(),
         inode_count: arguments.inodes.unwrap_or(inodes as u32).into(),
@@ -138,12 +153,5 @@ fn plan(arguments: &Arguments, device_size: u64) -> Result<Superblock> {
         uuid: arguments.uuid.unwrap_or_else(Uuid::new_v4).into_bytes(),
         label: arguments.label.unwrap_or([0; 64]),
         ..Superblock::new_zeroed()
-    };
-    if blocks < superblock.least_block_count() {
-        return Err(Error::TooSmall {
-            has: device_size,
-            needs: superblock.least_block_count() * BLOCK_SIZE,
-        });
     }
-    Ok(superblock)
 }
