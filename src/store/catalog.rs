@@ -1,0 +1,127 @@
+//! The list of disks and snapshots, kept in the arena so that a state file holds it too.
+//!
+//! Page 0 is the state file's header. Pages 1 to 16 are slots, each zero or the number of a
+//! *record* page, which holds one volume's root entry and name. A record is filled first and then
+//! published by one store to its slot. docs/architecture.md has the layout.
+
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
+
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::Error;
+use super::arena::{Arena, NODE_BITS, PAGE_SIZE, PageId, Spare, Urgency};
+use super::sync::{AtomicU32, Mutex, lock};
+
+pub const SLOTS: usize = 16 << NODE_BITS;
+pub const FIRST_FREE_PAGE: PageId = 64;
+/// The longest name of a volume, in bytes.
+pub const MAX_NAME: usize = PAGE_SIZE - 28;
+
+/// What a volume is found again by.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Listing {
+    /// For a snapshot, the id of its disk. For a disk, zero.
+    pub owner: u64,
+    /// At most [`MAX_NAME`] bytes.
+    pub name: Vec<u8>,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RecordPage {
+    root: u32,
+    /// CRC-32C of all that follows.
+    checksum: u32,
+    id: u64,
+    owner: u64,
+    name_len: u32,
+    name: [u8; MAX_NAME],
+}
+
+impl RecordPage {
+    fn expected_checksum(&self) -> u32 {
+        crc32c::crc32c(&self.as_bytes()[8..])
+    }
+}
+
+/// Where a listed volume is written down.
+#[derive(Clone, Copy)]
+pub struct Record {
+    pub page: PageId,
+    /// Counts up from 1 in the order of creation.
+    pub id: u64,
+    slot: usize,
+}
+
+impl Record {
+    /// The record pages that the slots point to, unchecked.
+    pub fn published(arena: &Arena) -> impl Iterator<Item = (usize, PageId)> {
+        let pages = (0..SLOTS).map(|index| (index, slot(arena, index).load(Acquire)));
+        pages.filter(|&(_, page)| page != 0)
+    }
+
+    /// Reads the record in `page`, unless it is damaged.
+    pub fn read(arena: &Arena, slot: usize, page: PageId) -> Option<(Self, Listing)> {
+        let mut record = RecordPage::new_zeroed();
+        arena.bytes(page).copy_to_slice(record.as_mut_bytes());
+        let (id, owner) = (record.id, record.owner);
+        let name = record.name.get(..record.name_len as usize)?.to_vec();
+        let sound = record.checksum == record.expected_checksum() && owner < id && id < 1 << 63;
+        sound.then_some((Self { page, id, slot }, Listing { owner, name }))
+    }
+
+    #[inline]
+    pub fn root(self, arena: &Arena) -> &AtomicU32 {
+        &arena.node(self.page)[0]
+    }
+
+    pub fn publish(self, arena: &Arena) {
+        slot(arena, self.slot).store(self.page, SeqCst);
+    }
+}
+
+fn slot(arena: &Arena, index: usize) -> &AtomicU32 {
+    &arena.node(1 + (index >> NODE_BITS) as PageId)[index % (1 << NODE_BITS)]
+}
+
+struct Vacancies {
+    slots: Vec<usize>,
+    next_id: u64,
+}
+
+pub struct Catalog(Mutex<Vacancies>);
+
+impl Catalog {
+    pub fn new(records: &[(Record, Listing)]) -> Self {
+        let mut taken = vec![false; SLOTS];
+        (records.iter()).for_each(|(record, _)| taken[record.slot] = true);
+        let last_id = records.iter().map(|(record, _)| record.id).max();
+        Self(Mutex::new(Vacancies {
+            slots: (0..SLOTS).rev().filter(|&slot| !taken[slot]).collect(),
+            next_id: last_id.unwrap_or(0) + 1,
+        }))
+    }
+
+    /// Writes the record of an empty volume, not yet published.
+    pub fn create(&self, arena: &Arena, listing: &Listing) -> Result<Record, Error> {
+        let mut vacancies = lock(&self.0);
+        let &slot = vacancies.slots.last().ok_or(Error::TooMany)?;
+        let page = arena.allocate(&mut Spare::default(), Urgency::Reserve)?;
+        let id = vacancies.next_id;
+        vacancies.slots.pop();
+        vacancies.next_id += 1;
+
+        let mut record = RecordPage::new_zeroed();
+        (record.id, record.owner) = (id, listing.owner);
+        record.name_len = listing.name.len() as u32;
+        record.name[..listing.name.len()].copy_from_slice(&listing.name);
+        record.checksum = record.expected_checksum();
+        arena.bytes(page).copy_from_slice(record.as_bytes());
+        Ok(Record { page, id, slot })
+    }
+
+    pub fn remove(&self, arena: &Arena, record: Record) {
+        slot(arena, record.slot).store(0, SeqCst);
+        lock(&self.0).slots.push(record.slot);
+    }
+}

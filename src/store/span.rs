@@ -1,0 +1,108 @@
+//! Bytes that another thread or the guest may change at any moment.
+//!
+//! A Rust reference promises that its bytes hold still, so none is ever made to a page or to guest
+//! memory. A [`Span`] copies values in and out instead. Every method checks its bounds.
+
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::atomic::AtomicU16;
+
+use zerocopy::{FromBytes, IntoBytes};
+
+/// `len` bytes that stay mapped, readable and writable for `'a`.
+#[derive(Clone, Copy)]
+pub struct Span<'a> {
+    start: *mut u8,
+    len: usize,
+    memory: PhantomData<&'a ()>,
+}
+
+impl<'a> From<&'a mut [u8]> for Span<'a> {
+    fn from(bytes: &'a mut [u8]) -> Self {
+        // SAFETY: the exclusive borrow keeps the bytes alive and unreferenced for `'a`.
+        unsafe { Self::new(bytes.as_mut_ptr(), bytes.len()) }
+    }
+}
+
+impl<'a> Span<'a> {
+    /// # Safety
+    /// The bytes must stay mapped for `'a`, and no reference but to atomics may point into them.
+    #[inline]
+    pub unsafe fn new(start: *mut u8, len: usize) -> Self {
+        let memory = PhantomData;
+        Self { start, len, memory }
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn as_ptr(self) -> *mut u8 {
+        self.start
+    }
+
+    /// The `len` bytes at `offset`, which must lie inside.
+    #[inline]
+    pub fn slice(self, offset: usize, len: usize) -> Self {
+        assert!(offset <= self.len && len <= self.len - offset);
+        let start = self.start.wrapping_add(offset);
+        Self { start, len, ..self }
+    }
+
+    /// Copies the value at `offset` out, so that what the caller checks is what it uses.
+    #[inline]
+    pub fn read<T: FromBytes>(self, offset: usize) -> T {
+        let source = self.slice(offset, size_of::<T>()).start;
+        // SAFETY: in bounds, `Unaligned` needs no alignment, and any bytes are a valid `T`.
+        unsafe { source.cast::<Unaligned<T>>().read_volatile().0 }
+    }
+
+    #[inline]
+    pub fn write<T: IntoBytes>(self, offset: usize, value: T) {
+        let target = self.slice(offset, size_of::<T>()).start;
+        // SAFETY: in bounds, `Unaligned` needs no alignment, and `T` has no padding to leak.
+        unsafe {
+            target
+                .cast::<Unaligned<T>>()
+                .write_volatile(Unaligned(value))
+        }
+    }
+
+    /// The aligned 16-bit word at `offset`.
+    #[inline]
+    pub fn atomic_u16(self, offset: usize) -> &'a AtomicU16 {
+        let word = self.slice(offset, 2).start.cast::<u16>();
+        assert!(word.is_aligned());
+        // SAFETY: in bounds, aligned and mapped for `'a`.
+        unsafe { AtomicU16::from_ptr(word) }
+    }
+
+    /// Overwrites all of `self` with `source`, which has the same length.
+    #[inline]
+    pub fn copy_from(self, source: Span) {
+        assert_eq!(self.len, source.len);
+        // SAFETY: both spans are mapped for this length, and `copy` allows overlap.
+        unsafe { ptr::copy(source.start, self.start, self.len) }
+    }
+
+    pub fn copy_from_slice(self, source: &[u8]) {
+        assert_eq!(self.len, source.len());
+        // SAFETY: equal lengths; no reference points into a span, so they do not overlap.
+        unsafe { ptr::copy_nonoverlapping(source.as_ptr(), self.start, self.len) }
+    }
+
+    pub fn copy_to_slice(self, target: &mut [u8]) {
+        Span::from(target).copy_from(self);
+    }
+
+    #[inline]
+    pub fn zero(self) {
+        // SAFETY: the span is mapped and writable for its length.
+        unsafe { self.start.write_bytes(0, self.len) }
+    }
+}
+
+#[repr(C, packed)]
+struct Unaligned<T>(T);

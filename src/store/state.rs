@@ -1,0 +1,216 @@
+//! The state file: its lock and its header. The rest of the file is the arena.
+//!
+//! A file that is refused is left exactly as it was.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{SeekFrom, fstatfs, seek};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::arena::PAGE_SIZE;
+use super::mapping::Mapping;
+
+const MAGIC: [u8; 8] = *b"RADIXBLK";
+const VERSION: u32 = 1;
+/// The file grows in steps of this, or of its filesystem's page if that is larger.
+const STEP: u64 = 2 << 20;
+const MAX_LEN: u64 = (PAGE_SIZE as u64) << 31;
+
+/// A state file that cannot be used, and why.
+#[derive(Debug, thiserror::Error)]
+#[error("state file {}: {problem}", path.display())]
+pub struct StateError {
+    path: PathBuf,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Problem {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is in use by another process")]
+    InUse,
+    #[error("it is not a radixblk state file, or its header is damaged; it was left untouched")]
+    Foreign,
+    #[error("it has format version {0}, and this radixblk reads version {VERSION}")]
+    Version(u32),
+    #[error("it holds a disk of another size: {found} bytes, but --size asks for {wanted}")]
+    Size { found: u64, wanted: u64 },
+    #[error("it is from before a host reboot, so writes may be missing; remove it to start afresh")]
+    Rebooted,
+    #[error("it is damaged ({0}); remove it to start afresh")]
+    Damaged(&'static str),
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    version: u32,
+    /// CRC-32C of `size` and `boot_id`.
+    checksum: u32,
+    size: u64,
+    boot_id: [u8; 36],
+    /// `FILLING` until the disk is complete, then `READY`. Damage is unlikely to make either.
+    stage: [u8; 4],
+}
+
+const FILLING: [u8; 4] = *b"fill";
+const READY: [u8; 4] = *b"DONE";
+
+impl Header {
+    fn new(size: u64) -> io::Result<Self> {
+        let mut header = Self::new_zeroed();
+        (header.magic, header.version, header.size) = (MAGIC, VERSION, size);
+        File::open("/proc/sys/kernel/random/boot_id")?.read_exact_at(&mut header.boot_id, 0)?;
+        (header.checksum, header.stage) = (header.expected_checksum(), FILLING);
+        Ok(header)
+    }
+
+    fn expected_checksum(&self) -> u32 {
+        crc32c::crc32c_append(crc32c::crc32c(self.size.as_bytes()), &self.boot_id)
+    }
+
+    /// Whether the file holds a complete disk that fits `wanted`.
+    fn check(&self, wanted: &Self) -> Result<bool, Problem> {
+        if self.magic != MAGIC {
+            Err(Problem::Foreign)
+        } else if self.version != VERSION {
+            Err(Problem::Version(self.version))
+        } else if self.checksum != self.expected_checksum() {
+            Err(Problem::Damaged("the header's checksum is wrong"))
+        } else if self.stage == FILLING {
+            Ok(false)
+        } else if self.stage != READY {
+            Err(Problem::Damaged("the header's stage is unknown"))
+        } else if self.boot_id != wanted.boot_id {
+            Err(Problem::Rebooted)
+        } else if self.size != wanted.size {
+            let (found, wanted) = (self.size, wanted.size);
+            Err(Problem::Size { found, wanted })
+        } else {
+            Ok(true)
+        }
+    }
+}
+
+/// An open state file, locked against other processes.
+pub struct StateFile {
+    path: PathBuf,
+    file: File,
+    /// The header, mapped, because hugetlbfs has no `write`.
+    head: Mapping,
+    /// The length that the arena needs.
+    len: u64,
+    ready: bool,
+}
+
+impl StateFile {
+    /// Opens or creates the file for a disk of `size` bytes in an arena of `len` bytes.
+    pub fn open(path: &Path, size: u64, len: u64) -> Result<Self, StateError> {
+        Self::try_open(path, size, len).map_err(|problem| StateError {
+            path: path.into(),
+            problem,
+        })
+    }
+
+    fn try_open(path: &Path, size: u64, len: u64) -> Result<Self, Problem> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).mode(0o600);
+        let file = options.open(path)?;
+        file.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Problem::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        let header = Header::new(size)?;
+        let ready = is_ready(&file, &header)?;
+        let granule = granule(&file, path)?;
+        let step = STEP.max(granule as u64);
+        let found_len = file.metadata()?.len();
+        if ready && (found_len % step != 0 || found_len > MAX_LEN) {
+            return Err(Problem::Damaged("its length is wrong"));
+        }
+        let head = Mapping::shared(file.try_clone()?, granule, granule)?;
+        if !ready {
+            file.set_len(0)?;
+            // Where `write` exists, the file is never without its header, even if we are killed.
+            let _ = file.write_all_at(header.as_bytes(), 0);
+            file.set_len(step)?;
+            head.commit(0..PAGE_SIZE)?;
+            head.bytes().write(0, header);
+        }
+        Ok(Self {
+            path: path.into(),
+            file,
+            head,
+            len: len
+                .next_multiple_of(step)
+                .max(if ready { found_len } else { 0 }),
+            ready,
+        })
+    }
+
+    /// Whether an earlier process left a complete disk here.
+    pub fn is_ready(&self) -> bool {
+        self.ready
+    }
+
+    pub fn mark_ready(&self) {
+        (self.head.bytes()).write(std::mem::offset_of!(Header, stage), READY);
+    }
+
+    /// Maps the arena. Its end lies beyond the file's until [`Self::grow`].
+    pub fn map(&self) -> io::Result<Mapping> {
+        let (file, len) = (self.file.try_clone()?, self.len as usize);
+        Ok(Mapping::shared(file, len, self.head.granule())?.with_huge_pages())
+    }
+
+    /// Gives the file the arena's length, once it is known to be sound.
+    pub fn grow(&self) -> Result<(), StateError> {
+        (self.file.set_len(self.len)).map_err(|error| self.refuse(error.into()))
+    }
+
+    /// The byte ranges that are not holes, ascending.
+    pub fn extents(&self) -> impl Iterator<Item = Range<u64>> {
+        let mut end = 0;
+        std::iter::from_fn(move || {
+            let start = seek(&self.file, SeekFrom::Data(end)).ok()?;
+            end = seek(&self.file, SeekFrom::Hole(start)).ok()?;
+            Some(start..end)
+        })
+    }
+
+    pub fn refuse(&self, problem: Problem) -> StateError {
+        let path = self.path.clone();
+        StateError { path, problem }
+    }
+}
+
+fn is_ready(file: &File, wanted: &Header) -> Result<bool, Problem> {
+    let metadata = file.metadata()?;
+    let mut found = Header::new_zeroed();
+    if metadata.is_file() && metadata.len() == 0 {
+        Ok(false)
+    } else if metadata.is_file() && file.read_exact_at(found.as_mut_bytes(), 0).is_ok() {
+        found.check(wanted)
+    } else {
+        Err(Problem::Foreign)
+    }
+}
+
+/// The least memory that the file's filesystem can give back.
+fn granule(file: &File, path: &Path) -> io::Result<usize> {
+    let filesystem = fstatfs(file)?;
+    if filesystem.f_type == libc::HUGETLBFS_MAGIC {
+        return Ok(filesystem.f_bsize as usize);
+    }
+    if filesystem.f_type != libc::TMPFS_MAGIC {
+        let path = path.display();
+        tracing::warn!("state file {path} is not on tmpfs or hugetlbfs, so writes may be slow");
+    }
+    Ok(rustix::param::page_size())
+}
