@@ -1,1 +1,214 @@
-//! The disk layer.
+//! One disk: bounds, snapshots, the write cache, faults and counters. It knows no transport.
+//!
+//! A request arrives as a [`Command`] at a worker's [`Port`] (`port`), and `transfer` moves its
+//! bytes. While a fault, a volatile cache, a recorder or a tracer is set, it goes by way of `hooks`.
+//! This file has what the control socket asks for.
+//!
+//! Locks, outermost first: `snapshots`, `hooks`, the volume's gate.
+
+mod cache;
+mod command;
+mod counters;
+mod error;
+mod faults;
+mod hooks;
+mod host_memory;
+mod log_limit;
+mod pool;
+mod port;
+mod record;
+mod survey;
+mod trace;
+mod transfer;
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+
+pub use cache::{CutReport, Keep};
+pub use command::{Command, Data, Failure, SECTOR_SIZE, Zeroing};
+pub use counters::Counters;
+pub use error::Error;
+pub use faults::{Effect, ListedRule, Op, Rule, When};
+use hooks::Hooks;
+pub use log_limit::LogLimit;
+pub use pool::{Pool, PoolOptions};
+pub use port::{Origin, Port};
+pub use record::Recorder;
+pub use survey::View;
+pub use trace::{TraceEvent, Tracer};
+pub use transfer::GuestBytes;
+
+use crate::store::{Listing, MAX_NAME, Store, Volume, lock};
+
+/// What a disk and its forks have in common, beside their size.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub block_size: u32,
+    pub read_only: bool,
+    pub serial: String,
+    pub volatile_cache: bool,
+}
+
+struct Snapshot {
+    name: String,
+    volume: Volume,
+}
+
+pub struct Disk {
+    store: Arc<Store>,
+    volume: Arc<Volume>,
+    settings: Settings,
+    snapshots: Mutex<Vec<Snapshot>>,
+    hooks: Mutex<Hooks>,
+    /// Whether requests must go by way of `hooks`. Changed under its lock.
+    hooked: AtomicBool,
+    /// Zero while no rule delays requests; a new value whenever such a rule is cleared.
+    pacing: AtomicU64,
+    ledger: counters::Ledger,
+    full_log: Mutex<LogLimit>,
+}
+
+impl Disk {
+    fn new(
+        store: Arc<Store>,
+        volume: Volume,
+        snapshots: Vec<Snapshot>,
+        settings: Settings,
+    ) -> Arc<Self> {
+        let hooks = Hooks::new(settings.volatile_cache);
+        Arc::new(Self {
+            store,
+            volume: Arc::new(volume),
+            settings,
+            snapshots: Mutex::new(snapshots),
+            hooked: AtomicBool::new(hooks.is_active()),
+            hooks: Mutex::new(hooks),
+            pacing: AtomicU64::new(0),
+            ledger: counters::Ledger::default(),
+            full_log: Mutex::new(LogLimit::per_seconds(60)),
+        })
+    }
+
+    /// In bytes.
+    #[inline]
+    pub fn size(&self) -> u64 {
+        self.store.size()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.ledger.total()
+    }
+
+    /// Where the disk's own memory lies in this process.
+    pub fn addresses(&self) -> std::ops::Range<usize> {
+        self.store.addresses()
+    }
+
+    /// The names of the snapshots, oldest first.
+    pub fn snapshots(&self) -> Vec<String> {
+        let snapshots = lock(&self.snapshots);
+        snapshots.iter().map(|held| held.name.clone()).collect()
+    }
+
+    /// Keeps this instant, across all queues, under `name`.
+    pub fn snapshot(&self, name: &str) -> Result<(), Error> {
+        let listing = listing(self.volume.id(), name.as_bytes())?;
+        let mut snapshots = lock(&self.snapshots);
+        if position(&snapshots, name).is_ok() {
+            return Err(Error::SnapshotExists(name.into()));
+        }
+        let volume = self.volume.copy(&listing)?;
+        let name = name.into();
+        snapshots.push(Snapshot { name, volume });
+        Ok(())
+    }
+
+    /// Puts the contents of a snapshot back. The snapshot stays.
+    pub fn rollback(&self, name: &str) -> Result<(), Error> {
+        self.with_source(Some(name), |source| {
+            self.with_hooks(|hooks| hooks.roll_back(&self.volume, source))
+        })?
+    }
+
+    pub fn remove_snapshot(&self, name: &str) -> Result<(), Error> {
+        let mut snapshots = lock(&self.snapshots);
+        let index = position(&snapshots, name)?;
+        snapshots.remove(index).volume.unlist();
+        Ok(())
+    }
+
+    /// Makes a new disk from this instant or a snapshot. A restart finds it again by `label`.
+    pub fn fork(&self, from: Option<&str>, label: &[u8]) -> Result<Arc<Self>, Error> {
+        let listing = listing(0, label)?;
+        let volume = self.with_source(from, |source| source.copy(&listing))??;
+        let settings = Settings {
+            read_only: false,
+            ..self.settings.clone()
+        };
+        Ok(Self::new(self.store.clone(), volume, Vec::new(), settings))
+    }
+
+    /// Forgets this disk and its snapshots for good. Its pages go when its last user does.
+    pub fn destroy(&self) {
+        self.volume.unlist();
+        (lock(&self.snapshots).drain(..)).for_each(|snapshot| snapshot.volume.unlist());
+    }
+
+    /// Freezes this instant or a snapshot, to be read at leisure.
+    pub fn view(&self, from: Option<&str>) -> Result<View, Error> {
+        let volume = self.with_source(from, Volume::scratch_copy)?;
+        Ok(View::new(volume, self.size()))
+    }
+
+    /// Fills the disk before it is served, even a read-only one. No hook or counter sees it.
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+        self.check_range(offset, bytes.len() as u64)?;
+        let handle = self.volume.handle();
+        let mut access = handle.access();
+        transfer::write_bytes(&mut access, offset, bytes).map_err(|full| Failure::from(full).into())
+    }
+
+    fn with_source<R>(
+        &self,
+        snapshot: Option<&str>,
+        action: impl FnOnce(&Volume) -> R,
+    ) -> Result<R, Error> {
+        let snapshots = lock(&self.snapshots);
+        Ok(action(match snapshot {
+            Some(name) => &snapshots[position(&snapshots, name)?].volume,
+            None => &self.volume,
+        }))
+    }
+
+    /// Changes the hooks. Every request that begins after the return sees the change.
+    fn with_hooks<R>(&self, change: impl FnOnce(&mut Hooks) -> R) -> R {
+        let mut hooks = lock(&self.hooks);
+        let result = change(&mut hooks);
+        self.pacing.store(hooks.faults.pacing(), SeqCst);
+        if self.hooked.swap(hooks.is_active(), SeqCst) != hooks.is_active() {
+            self.volume.wait_for_batches();
+        }
+        result
+    }
+}
+
+fn listing(owner: u64, name: &[u8]) -> Result<Listing, Error> {
+    if name.is_empty() || name.len() > MAX_NAME {
+        return Err(Error::NameLength);
+    }
+    let name = name.to_vec();
+    Ok(Listing { owner, name })
+}
+
+fn position(snapshots: &[Snapshot], name: &str) -> Result<usize, Error> {
+    let found = snapshots.iter().position(|held| held.name == name);
+    found.ok_or_else(|| Error::NoSnapshot(name.into()))
+}

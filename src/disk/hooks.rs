@@ -1,0 +1,159 @@
+//! The slow path: a request that power, faults, the write cache, a recorder or a tracer must see.
+//!
+//! It runs under one lock for the whole disk. That gives the requests of all queues one order,
+//! which is the order that the cache and the write log need.
+
+use super::cache::Cache;
+use super::faults::Faults;
+use super::record::Recording;
+use super::trace::Tracers;
+use super::{Command, CutReport, Disk, Error, Failure, GuestBytes, Keep, Origin, Port};
+use crate::store::{Full, Volume, lock};
+
+pub struct Hooks {
+    powered: bool,
+    cache: Option<Cache>,
+    pub faults: Faults,
+    pub recording: Option<Recording>,
+    pub tracers: Tracers,
+}
+
+impl Hooks {
+    pub fn new(volatile_cache: bool) -> Self {
+        Self {
+            powered: true,
+            cache: volatile_cache.then(Cache::default),
+            faults: Faults::default(),
+            recording: None,
+            tracers: Tracers::default(),
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        !self.powered
+            || self.cache.is_some()
+            || self.recording.is_some()
+            || !self.faults.is_empty()
+            || !self.tracers.is_empty()
+    }
+
+    #[cold]
+    pub fn execute(
+        &mut self,
+        port: &mut Port,
+        origin: Origin,
+        command: Command,
+        memory: &impl GuestBytes,
+    ) -> Result<(), Failure> {
+        let traced = self.tracers.begin(&port.handle, command);
+        let result = self.run(port, origin, command, memory);
+        if let Some(begun) = traced {
+            (self.tracers).end(begun, &port.handle, origin.queue, command, result);
+        }
+        result
+    }
+
+    fn run(
+        &mut self,
+        port: &mut Port,
+        origin: Origin,
+        command: Command,
+        memory: &impl GuestBytes,
+    ) -> Result<(), Failure> {
+        if !self.powered {
+            return Err(Failure::PoweredOff);
+        }
+        port.disk.check(command)?;
+        if self.faults.fails(command) {
+            return Err(Failure::Injected);
+        }
+        match command {
+            Command::Write(_) | Command::Zero(..) => {
+                self.change(port, origin, command, memory)
+                    .inspect_err(|full| {
+                        let advice = "writes that need memory fail until some is freed";
+                        lock(&port.disk.full_log).warn(format_args!("{full}: {advice}"));
+                    })?;
+            }
+            Command::Flush => {
+                self.write_back();
+                self.recording.iter_mut().for_each(Recording::flush);
+            }
+            Command::Read(data) => {
+                port.apply(command, memory)?;
+                self.faults.corrupt(data, memory);
+            }
+            Command::Identify(_) | Command::Invalid(_) => port.apply(command, memory)?,
+        }
+        Ok(())
+    }
+
+    fn change(
+        &mut self,
+        port: &mut Port,
+        origin: Origin,
+        command: Command,
+        memory: &impl GuestBytes,
+    ) -> Result<(), Full> {
+        match &mut self.cache {
+            Some(cache) if origin.write_through => cache.write_back(),
+            Some(cache) => cache.before_change(&port.disk),
+            None => {}
+        }
+        let mut result = port.apply(command, memory);
+        if result.is_err() && self.cache.is_some() {
+            // Like a drive whose cache is full: everything in it becomes durable early.
+            self.write_back();
+            result = port.apply(command, memory);
+        }
+        // These read the new bytes from the disk, because the guest may have changed its own.
+        if let Some(cache) = &mut self.cache {
+            cache.after_change(&port.handle, command);
+        }
+        if let Some(recording) = &mut self.recording {
+            recording.change(&port.handle, command, result.is_ok(), origin.write_through);
+        }
+        result
+    }
+
+    fn write_back(&mut self) {
+        self.cache.iter_mut().for_each(Cache::write_back);
+    }
+
+    pub fn roll_back(&mut self, volume: &Volume, snapshot: &Volume) -> Result<(), Error> {
+        if self.recording.is_some() {
+            return Err(Error::Recording);
+        }
+        self.write_back();
+        volume.restore(snapshot);
+        Ok(())
+    }
+}
+
+impl Disk {
+    /// Fails all requests from now on, and does to the unflushed ones what `keep` says.
+    pub fn power_cut(&self, keep: Keep) -> Result<CutReport, Error> {
+        self.with_hooks(|hooks| {
+            if !std::mem::replace(&mut hooks.powered, false) {
+                return Err(Error::PoweredOff);
+            }
+            let Some(cache) = &mut hooks.cache else {
+                return Ok(CutReport::default());
+            };
+            let handle = self.volume.handle();
+            let (report, unsettled) = cache.cut(&self.store, &handle, keep);
+            if let Some(recording) = &mut hooks.recording {
+                recording.resync(&handle, &unsettled);
+            }
+            Ok(report)
+        })
+    }
+
+    pub fn power_on(&self) {
+        self.with_hooks(|hooks| hooks.powered = true);
+    }
+
+    pub fn is_powered(&self) -> bool {
+        lock(&self.hooks).powered
+    }
+}

@@ -1,0 +1,118 @@
+//! A worker's way into a disk: one batch of commands in, one result for each out.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::time::Instant;
+
+use super::counters::Sheet;
+use super::transfer::Transfer;
+use super::{Command, Disk, Failure, GuestBytes};
+use crate::store::{Ahead, Copier, Full, Handle, lock};
+
+/// Where a batch comes from.
+#[derive(Clone, Copy, Default)]
+pub struct Origin {
+    pub queue: u16,
+    /// The guest sends no flushes, so every write must be durable at once.
+    pub write_through: bool,
+}
+
+pub struct Port {
+    pub(super) disk: Arc<Disk>,
+    pub(super) handle: Handle,
+    copier: Copier,
+    sheet: Arc<Sheet>,
+    /// For each command of the batch, where its copy will read from.
+    located: Vec<Ahead>,
+}
+
+impl Port {
+    pub fn new(disk: Arc<Disk>) -> Self {
+        Self {
+            handle: disk.volume.handle(),
+            copier: Copier::default(),
+            sheet: disk.ledger.sheet(),
+            located: Vec::new(),
+            disk,
+        }
+    }
+
+    /// Carries out `commands` in order, and appends their results to `results`.
+    #[inline]
+    pub fn execute<'a>(
+        &mut self,
+        origin: Origin,
+        commands: impl Iterator<Item = Command<'a>> + Clone,
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), Failure>>,
+    ) {
+        let before = results.len();
+        self.execute_plainly(commands.clone(), memory, results);
+        for command in commands.skip(results.len() - before) {
+            let disk = self.disk.clone();
+            let result = lock(&disk.hooks).execute(self, origin, command, memory);
+            self.sheet.count(command, result);
+            results.push(result);
+        }
+    }
+
+    /// The fast path. It stops where a command needs a hook or finds the memory full.
+    #[inline]
+    fn execute_plainly<'a>(
+        &mut self,
+        commands: impl Iterator<Item = Command<'a>> + Clone,
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), Failure>>,
+    ) {
+        let (access, copier) = (self.handle.access(), &mut self.copier);
+        let mut transfer = Transfer {
+            access,
+            copier,
+            memory,
+        };
+        // Read inside the batch: whoever sets a hook then waits for the batches that missed it.
+        if self.disk.hooked.load(Acquire) {
+            return;
+        }
+        // All the tree walks come first, so that their cache misses overlap.
+        self.located.clear();
+        (self.located).extend(commands.clone().map(|command| transfer.locate(command)));
+        self.located.push(Ahead::default());
+        for (command, &ahead) in commands.zip(&self.located[1..]) {
+            let result = self.disk.check(command);
+            if result.is_ok() && transfer.apply(&self.disk, command, ahead).is_err() {
+                return;
+            }
+            self.sheet.count(command, result);
+            results.push(result);
+        }
+    }
+
+    /// Carries out one checked command, and waits for freed pages if it needs them.
+    pub(super) fn apply(&mut self, command: Command, memory: &impl GuestBytes) -> Result<(), Full> {
+        let mut attempt = || {
+            let (access, copier) = (self.handle.access(), &mut self.copier);
+            Transfer {
+                access,
+                copier,
+                memory,
+            }
+            .apply(&self.disk, command, Ahead::default())
+        };
+        attempt().or_else(|_| {
+            self.disk.store.collect();
+            attempt()
+        })
+    }
+
+    /// Zero while no fault rule delays requests. When it changes, [`Self::admit`] must be asked anew.
+    #[inline]
+    pub fn pacing(&self) -> u64 {
+        self.disk.pacing.load(Relaxed)
+    }
+
+    /// When the fault rules let `command`, which has just arrived, be carried out.
+    pub fn admit(&self, command: Command) -> Instant {
+        lock(&self.disk.hooks).faults.admit(command, Instant::now())
+    }
+}
