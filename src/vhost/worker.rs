@@ -1,0 +1,243 @@
+//! One thread's service of its rings: batches while there are requests, a short poll, then sleep.
+//!
+//! A worker holds its `state` lock for as long as it is awake, and takes no other for a request.
+//! Whoever changes a ring calls [`Worker::interrupt`], which makes it leave between two batches.
+
+use std::hint::spin_loop;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use rustix::thread::{CpuSet, sched_setaffinity};
+use vmm_sys_util::event::EventNotifier;
+
+use super::alarm::Alarm;
+use super::poll_window::PollWindow;
+use super::vring::Vring;
+use super::{Options, sigbus};
+use crate::disk::{Disk, Origin, Port};
+use crate::store::lock;
+use crate::virtio::{GuestMemory, Queue, Served};
+
+/// What the front end has set for all rings.
+pub struct Setup {
+    pub memory: GuestMemory,
+    pub write_through: bool,
+}
+
+/// The front end has taken memory away from under us.
+pub struct MemoryLost;
+
+struct Started {
+    vring: Vring,
+    queue: Queue,
+    call: Option<EventNotifier>,
+}
+
+impl Started {
+    fn interrupt_guest(&self) {
+        // If this fails the front end has gone, and its socket will say so.
+        let _ = self.call.as_ref().map(EventNotifier::notify);
+    }
+}
+
+/// The rings as they were after the last interruption.
+struct Rings {
+    memory: GuestMemory,
+    started: Vec<Started>,
+}
+
+struct State {
+    rings: Option<Rings>,
+    port: Port,
+    window: PollWindow,
+    alarm_is_set: bool,
+}
+
+pub struct Worker {
+    /// This worker serves the queues `index`, `index + stride`, and so on.
+    index: usize,
+    stride: usize,
+    cpu: Option<usize>,
+    disk: Arc<Disk>,
+    vrings: OnceLock<Vec<Vring>>,
+    /// While above zero, the worker stays away from `state`.
+    interruptions: AtomicUsize,
+    alarm: Alarm,
+    state: Mutex<State>,
+}
+
+impl Worker {
+    pub fn new(
+        disk: &Arc<Disk>,
+        options: &Options,
+        index: usize,
+        stride: usize,
+    ) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            index,
+            stride,
+            cpu: options.pin.iter().copied().cycle().nth(index),
+            disk: disk.clone(),
+            vrings: OnceLock::new(),
+            interruptions: AtomicUsize::new(0),
+            alarm: Alarm::new()?,
+            state: Mutex::new(State {
+                rings: None,
+                port: Port::new(disk.clone()),
+                window: PollWindow::new(options.poll),
+                alarm_is_set: false,
+            }),
+        }))
+    }
+
+    /// When this is readable, [`Self::run`] must be called.
+    pub fn alarm(&self) -> RawFd {
+        self.alarm.as_raw_fd()
+    }
+
+    pub fn has_started_ring(&self) -> bool {
+        self.vrings
+            .get()
+            .into_iter()
+            .flatten()
+            .any(Vring::is_started)
+    }
+
+    /// Waits for the batch under way, and has the worker look at its rings afresh.
+    pub fn interrupt(&self) {
+        self.interruptions.fetch_add(1, SeqCst);
+        let mut state = lock(&self.state);
+        state.rings = None;
+        self.interruptions.fetch_sub(1, SeqCst);
+        // A worker that no ring has woken yet has nothing to look at.
+        if self.vrings.get().is_some() {
+            state.alarm_is_set = true;
+            self.alarm.set(Some(Duration::ZERO));
+        }
+    }
+
+    /// An interruption that never ends.
+    pub fn close(&self) {
+        self.interruptions.fetch_add(1, SeqCst);
+        lock(&self.state).rings = None;
+        self.alarm.set(None);
+    }
+
+    #[inline]
+    fn must_leave(&self) -> bool {
+        self.interruptions.load(Relaxed) != 0 || sigbus::has_struck()
+    }
+
+    /// Serves `vrings` until there is nothing to do, or until interrupted.
+    pub fn run(
+        self: &Arc<Self>,
+        vrings: &[Vring],
+        setup: impl FnOnce() -> Setup,
+    ) -> Result<(), MemoryLost> {
+        self.vrings.get_or_init(|| self.take_charge(vrings));
+        let _shield = sigbus::Shield::raise(self.disk.addresses());
+        let state = &mut *lock(&self.state);
+        if std::mem::take(&mut state.alarm_is_set) {
+            self.alarm.set(None);
+        }
+        if self.must_leave() {
+            return Ok(());
+        }
+        let rings = state
+            .rings
+            .get_or_insert_with(|| self.find_rings(vrings, setup()));
+        state.window.wake();
+        while !rings.started.is_empty() {
+            self.serve_and_poll(rings, &mut state.port, &mut state.window);
+            let ask = |ring: &&Started| !ring.queue.request_kick(&rings.memory);
+            if rings.started.iter().filter(ask).count() == 0 || self.must_leave() {
+                break;
+            }
+        }
+        for ring in &rings.started {
+            (ring.queue.position(&rings.memory))
+                .inspect(|&position| ring.vring.set_position(position));
+        }
+        if let Some(patience) = rings
+            .started
+            .iter()
+            .filter_map(|ring| ring.queue.patience())
+            .min()
+        {
+            state.alarm_is_set = true;
+            self.alarm.set(Some(patience));
+        }
+        if sigbus::has_struck() {
+            Err(MemoryLost)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Runs once, on the worker's thread.
+    fn take_charge(self: &Arc<Self>, vrings: &[Vring]) -> Vec<Vring> {
+        if let Some(cpu) = self.cpu {
+            let mut cpus = CpuSet::new();
+            (cpu < CpuSet::MAX_CPU).then(|| cpus.set(cpu));
+            if let Err(error) = sched_setaffinity(None, &cpus) {
+                tracing::warn!("cannot pin a thread to CPU {cpu}: {error}");
+            }
+        }
+        vrings.iter().for_each(|vring| vring.assign(self));
+        vrings.to_vec()
+    }
+
+    fn find_rings(&self, vrings: &[Vring], setup: Setup) -> Rings {
+        let Setup {
+            memory,
+            write_through,
+        } = setup;
+        let mut started = Vec::new();
+        for (vring, number) in vrings.iter().zip((self.index..).step_by(self.stride)) {
+            let Some((layout, call)) = vring.if_started() else {
+                continue;
+            };
+            let origin = Origin {
+                queue: number as u16,
+                write_through,
+            };
+            let (vring, queue) = (vring.clone(), Queue::new(origin, layout));
+            let ring = Started { vring, queue, call };
+            match ring.queue.position(&memory) {
+                // Completions may have come before this descriptor did, or just before a crash.
+                Some(_) => started.push_mut(ring).interrupt_guest(),
+                None => tracing::warn!("the ring of queue {number} is not in guest memory"),
+            }
+        }
+        Rings { memory, started }
+    }
+
+    /// Serves batches, with kicks switched off, until the poll window passes with none.
+    fn serve_and_poll(&self, rings: &mut Rings, port: &mut Port, window: &mut PollWindow) {
+        let Rings { memory, started } = rings;
+        started
+            .iter()
+            .for_each(|ring| ring.queue.suppress_kicks(memory));
+        while !self.must_leave() {
+            let mut worked = false;
+            for ring in started.iter_mut() {
+                let served = ring.queue.serve(memory, port, || !sigbus::has_struck());
+                if let Served::Batch { interrupt } = served {
+                    worked = true;
+                    interrupt.then(|| ring.interrupt_guest());
+                }
+            }
+            if worked {
+                window.worked();
+            } else if window.has_passed() {
+                return;
+            } else {
+                spin_loop();
+            }
+        }
+    }
+}

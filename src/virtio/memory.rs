@@ -1,0 +1,102 @@
+//! The guest's RAM: from a guest-physical address to bytes in this process.
+
+use std::sync::Arc;
+
+use vm_memory::bitmap::Bitmap;
+use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+
+use crate::disk::GuestBytes;
+use crate::store::Span;
+
+struct Region {
+    start: u64,
+    len: usize,
+    host: *mut u8,
+}
+
+/// One version of the guest's memory map, flattened for speed.
+pub struct GuestMemory {
+    /// Ascending, and not overlapping.
+    regions: Vec<Region>,
+    /// Marks bytes of a region as changed. It also keeps the regions mapped.
+    mark: Box<dyn Fn(usize, usize, usize) + Send>,
+    logging: bool,
+}
+
+// SAFETY: the pointers lead into shared mappings, which belong to no thread.
+unsafe impl Send for GuestMemory {}
+
+impl GuestMemory {
+    /// With `logging`, [`Self::mark_dirty`] sets bits in the regions' bitmaps.
+    pub fn new<B>(map: Arc<GuestMemoryMmap<B>>, logging: bool) -> Self
+    where
+        B: Bitmap + Send + Sync + 'static,
+    {
+        let regions = map.iter().map(|region| Region {
+            start: region.start_addr().0,
+            len: region.size(),
+            host: region.as_ptr(),
+        });
+        let regions = regions.collect();
+        let mark = Box::new(move |index, offset, len| {
+            if let Some(region) = map.iter().nth(index) {
+                vm_memory::MmapRegion::bitmap(region).mark_dirty(offset, len);
+            }
+        });
+        Self {
+            regions,
+            mark,
+            logging,
+        }
+    }
+
+    /// The index of the only region that can hold `address`.
+    #[inline]
+    fn region_for(&self, address: u64) -> usize {
+        match self.regions.len() {
+            1 => 0,
+            _ => (self
+                .regions
+                .partition_point(|region| region.start <= address))
+            .wrapping_sub(1),
+        }
+    }
+
+    /// The bytes from `address` to the end of its region.
+    #[inline]
+    pub fn rest_of_region(&self, address: u64) -> Option<Span<'_>> {
+        let region = self.regions.get(self.region_for(address))?;
+        let offset = usize::try_from(address.wrapping_sub(region.start)).ok()?;
+        // SAFETY: inside a region, which stays mapped as long as `self.mark` lives.
+        (offset < region.len)
+            .then(|| unsafe { Span::new(region.host.add(offset), region.len - offset) })
+    }
+
+    /// The `len` bytes at `address`, if one region holds them all.
+    #[inline]
+    pub fn get(&self, address: u64, len: usize) -> Option<Span<'_>> {
+        let rest = self.rest_of_region(address)?;
+        (len <= rest.len()).then(|| rest.slice(0, len))
+    }
+
+    /// Whether a migration wants to know which pages we write.
+    #[inline]
+    pub fn is_logging(&self) -> bool {
+        self.logging
+    }
+
+    /// Reports bytes of one region that have been written.
+    pub fn mark_dirty(&self, address: u64, len: usize) {
+        let index = self.region_for(address);
+        if let Some(region) = self.regions.get(index) {
+            (self.mark)(index, address.wrapping_sub(region.start) as usize, len);
+        }
+    }
+}
+
+impl GuestBytes for GuestMemory {
+    #[inline]
+    fn span(&self, address: u64, len: usize) -> Span<'_> {
+        (self.get(address, len)).expect("segments are checked against this map")
+    }
+}

@@ -1,0 +1,172 @@
+//! Serves one virtqueue, a batch at a time: parse, carry out, write the statuses, publish once.
+
+use std::time::Duration;
+
+use virtio_bindings::virtio_blk::{VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP};
+
+use super::pacing::Pacing;
+use super::request::Batch;
+use super::ring::Ring;
+use super::{GuestMemory, Layout};
+use crate::disk::{Failure, GuestBytes, LogLimit, Origin, Port};
+
+/// A longer batch overlaps more cache misses, but leaves the guest idle for longer.
+const BATCH_REQUESTS: u16 = 8;
+/// A batch ends once it has this much data.
+const BATCH_BYTES: u64 = 128 << 10;
+
+/// What one call to [`Queue::serve`] did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Served {
+    Nothing,
+    Batch { interrupt: bool },
+}
+
+pub struct Queue {
+    origin: Origin,
+    layout: Layout,
+    batch: Batch,
+    results: Vec<Result<(), Failure>>,
+    pacing: Pacing,
+    log: LogLimit,
+}
+
+impl Queue {
+    pub fn new(origin: Origin, layout: Layout) -> Self {
+        Self {
+            origin,
+            layout,
+            batch: Batch::default(),
+            results: Vec::new(),
+            pacing: Pacing::default(),
+            log: LogLimit::per_seconds(5),
+        }
+    }
+
+    /// The position of the next request to complete. `None` if the ring is not in `memory`.
+    pub fn position(&self, memory: &GuestMemory) -> Option<u16> {
+        Ring::new(&self.layout, memory).map(|ring| ring.position())
+    }
+
+    /// Serves one batch. Once `is_sound` says that `memory` is not, nothing more is done.
+    #[inline]
+    pub fn serve(
+        &mut self,
+        memory: &GuestMemory,
+        port: &mut Port,
+        is_sound: impl Fn() -> bool,
+    ) -> Served {
+        let layout = self.layout;
+        let Some(ring) = Ring::new(&layout, memory) else {
+            return Served::Nothing;
+        };
+        let first = ring.position();
+        let ready = self.ready(&ring, first, memory, port);
+        if ready == 0 {
+            return Served::Nothing;
+        }
+        self.batch.clear();
+        for position in (0..ready.min(BATCH_REQUESTS)).map(|nth| first.wrapping_add(nth)) {
+            (self.batch).push(ring.descriptors, ring.head(position), memory);
+            if self.batch.bytes() >= BATCH_BYTES {
+                break;
+            }
+        }
+        if !is_sound() {
+            return Served::Nothing;
+        }
+        self.results.clear();
+        let commands = (self.batch.requests.iter()).map(|request| self.batch.command(request));
+        port.execute(self.origin, commands, memory, &mut self.results);
+        if !is_sound() {
+            return Served::Nothing;
+        }
+        let count = self.results.len() as u16;
+        self.answer(&ring, first, memory);
+        self.pacing.advance(count);
+        let interrupt = ring.publish(first, count);
+        ring.mark_dirty(memory);
+        Served::Batch { interrupt }
+    }
+
+    /// How many requests from `first` on may be carried out now.
+    #[inline]
+    fn ready(&mut self, ring: &Ring, first: u16, memory: &GuestMemory, port: &Port) -> u16 {
+        let mut pending = ring.pending(first);
+        if pending > ring.size() {
+            self.complain("the available index is more than a whole ring ahead");
+            pending = 0;
+        }
+        if !self.pacing.applies(port.pacing()) {
+            return pending;
+        }
+        self.pacing.ready(pending, |nth| {
+            self.batch.clear();
+            (self.batch).push(ring.descriptors, ring.head(first.wrapping_add(nth)), memory);
+            port.admit(self.batch.command(&self.batch.requests[0]))
+        })
+    }
+
+    /// Writes each request's status byte and used entry. No other place does.
+    #[inline]
+    fn answer(&mut self, ring: &Ring, first: u16, memory: &GuestMemory) {
+        let mut complaint = None;
+        for (nth, (request, result)) in (0..).zip(self.batch.requests.iter().zip(&self.results)) {
+            let (output, output_len) = self.batch.output(request);
+            let (status, written) = match *result {
+                Ok(()) => (VIRTIO_BLK_S_OK, output_len),
+                Err(Failure::Unsupported) => (VIRTIO_BLK_S_UNSUPP, 0),
+                Err(failure) => {
+                    if let Failure::Malformed(_) | Failure::OutOfRange = failure {
+                        complaint = Some(failure);
+                    }
+                    (VIRTIO_BLK_S_IOERR, 0)
+                }
+            };
+            if let Some(address) = request.status {
+                memory.span(address, 1).write(0, status as u8);
+                if memory.is_logging() {
+                    memory.mark_dirty(address, 1);
+                    (output.iter())
+                        .for_each(|segment| memory.mark_dirty(segment.address, segment.len));
+                }
+            }
+            let written = written + u32::from(request.status.is_some());
+            ring.put_used(first.wrapping_add(nth), request.head, written);
+        }
+        if let Some(failure) = complaint {
+            self.complain(failure);
+        }
+    }
+
+    #[cold]
+    fn complain(&mut self, problem: impl std::fmt::Display) {
+        let queue = self.origin.queue;
+        (self.log).warn(format_args!("bad request on queue {queue}: {problem}"));
+    }
+
+    /// Tells the guest that it need not kick, because we are polling.
+    pub fn suppress_kicks(&self, memory: &GuestMemory) {
+        if let Some(ring) = Ring::new(&self.layout, memory) {
+            ring.suppress_kicks();
+            ring.mark_dirty(memory);
+        }
+    }
+
+    /// Asks the guest to kick for its next request. Returns false if that has already come.
+    pub fn request_kick(&self, memory: &GuestMemory) -> bool {
+        let Some(ring) = Ring::new(&self.layout, memory) else {
+            return true;
+        };
+        let (first, held) = (ring.position(), self.pacing.held());
+        ring.request_kick(first.wrapping_add(held));
+        ring.mark_dirty(memory);
+        let pending = ring.pending(first);
+        pending <= held || pending > ring.size()
+    }
+
+    /// How long a worker may sleep if no kick comes.
+    pub fn patience(&self) -> Option<Duration> {
+        self.pacing.patience()
+    }
+}
