@@ -1,0 +1,27 @@
+# shellcheck shell=bash
+# The recipes in docs/recipes.md that need programs from outside.
+# where: host
+# kernels: 6.12
+
+# shellcheck disable=SC2154 # `repo` comes from the runner.
+
+validate_domain() {
+    local libvirt xmllint
+    if command -v virt-xml-validate >/dev/null; then
+        virt-xml-validate "$1" domain
+        return
+    fi
+    libvirt=$(debian_package libvirt-clients)
+    xmllint=$(debian_package libxml2-utils)/usr/bin/xmllint
+    # The package is only unpacked, and the place of its schemas is written into the script.
+    sed "s|/usr/share/libvirt|$libvirt&|" "$libvirt/usr/bin/virt-xml-validate" |
+        PATH=${xmllint%/*}:$PATH LD_LIBRARY_PATH=$(library_path_of "$xmllint") sh -s "$1" domain
+}
+
+test_libvirt_accepts_the_documented_domain() {
+    # shellcheck disable=SC2016 # The backquotes are Markdown's.
+    sed -n '/^```xml$/,/^```$/{/^```/!p}' "$repo/docs/recipes.md" >domain.xml
+    validate_domain domain.xml
+    sed 's/<reconnect enabled/<reconnect misspelt/' domain.xml >wrong.xml
+    assert_fails "fails to validate" validate_domain wrong.xml
+}
