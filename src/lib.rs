@@ -16,11 +16,14 @@ mod control;
 mod crash;
 mod disk;
 mod image;
+mod sandbox;
 mod split;
 mod store;
 mod story;
 mod tinyfs;
 mod vhost;
 mod virtio;
+
+pub use cli::{command, main};
 pub use tinyfs::fsck::{Arguments as FsckArguments, main as fsck_main};
 pub use tinyfs::mkfs::{Arguments as MkfsArguments, main as mkfs_main};

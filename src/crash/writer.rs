@@ -68,21 +68,21 @@ impl LogWriter {
     }
 }
 
-impl LogWriter {
-    pub fn write(&mut self, offset: u64, data: &[u8], fua: bool) -> io::Result<()> {
+impl crate::disk::Recorder for LogWriter {
+    fn write(&mut self, offset: u64, data: &[u8], fua: bool) -> io::Result<()> {
         let flags = if fua { format::FUA } else { 0 };
         self.append(header(flags, offset, data.len() as u64), "", data)
     }
 
-    pub fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
+    fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.append(header(format::DISCARD, offset, len), "", &[])
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
+    fn flush(&mut self) -> io::Result<()> {
         self.append(header(format::FLUSH, 0, 0), "", &[])
     }
 
-    pub fn mark(&mut self, text: &str) -> io::Result<()> {
+    fn mark(&mut self, text: &str) -> io::Result<()> {
         // Checks read marks one to a line.
         if text.len() > MAX_MARK_LEN || text.contains(['\n', '\0']) {
             return Err(io::Error::new(

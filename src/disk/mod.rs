@@ -32,14 +32,14 @@ pub use cache::{CutReport, Keep};
 pub use command::{Command, Data, Failure, SECTOR_SIZE, Zeroing};
 pub use counters::Counters;
 pub use error::Error;
-pub use faults::{Effect, ListedRule, Op, Rule, When};
+pub use faults::{Effect, Op, Rule, When};
 use hooks::Hooks;
 pub use log_limit::LogLimit;
-pub use pool::{Pool, PoolOptions};
+pub use pool::{Opened, Pool, PoolOptions};
 pub use port::{Origin, Port};
 pub use record::Recorder;
 pub use survey::View;
-pub use trace::{TraceEvent, Tracer};
+pub use trace::TraceEvent;
 pub use transfer::GuestBytes;
 
 use crate::store::{Listing, MAX_NAME, Store, Volume, lock};

@@ -1,0 +1,189 @@
+//! The disks that one process serves: the first one and its forks, each with its two sockets.
+//!
+//! The list's lock is held only to look at or change the list, never while a disk starts or stops,
+//! so work on one disk does not hold up the clients of another.
+
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use super::listener::Listener;
+use super::session::Session;
+use super::{lock, socket};
+use crate::disk::{Disk, Pool};
+use crate::vhost;
+
+/// Where a disk is served.
+pub struct Sockets {
+    /// The absolute path of `vhost`, which is the disk's name.
+    pub path: PathBuf,
+    pub vhost: UnixListener,
+    /// The file of an inherited socket belongs to whoever made it, and stays.
+    pub inherited: bool,
+    /// Only a disk on a socket without a path has none.
+    pub control: Option<UnixListener>,
+}
+
+/// A disk as its control clients know it.
+pub struct Target {
+    pub path: PathBuf,
+    pub disk: Arc<Disk>,
+    pub is_fork: bool,
+}
+
+/// What a disk's front end is doing.
+#[derive(Clone, Copy)]
+pub struct Guest {
+    pub attached: bool,
+    pub running: bool,
+}
+
+struct Served {
+    target: Arc<Target>,
+    /// `None` for a fork that is only held.
+    server: Option<vhost::Server>,
+    listener: Option<Listener>,
+    files: Vec<PathBuf>,
+}
+
+pub struct Host {
+    pub(super) pool: Arc<Pool>,
+    options: vhost::Options,
+    remove_file: Box<dyn Fn(&Path) + Send + Sync>,
+    served: Mutex<Vec<Served>>,
+}
+
+impl Host {
+    /// `remove_file` is told of each socket file that is no longer needed.
+    pub fn new(
+        pool: Arc<Pool>,
+        options: vhost::Options,
+        remove_file: impl Fn(&Path) + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            pool,
+            options,
+            remove_file: Box::new(remove_file),
+            served: Mutex::default(),
+        })
+    }
+
+    /// Serves `disk` until it is removed or the host stops.
+    pub fn serve(
+        self: &Arc<Self>,
+        disk: Arc<Disk>,
+        sockets: Sockets,
+        is_fork: bool,
+    ) -> io::Result<()> {
+        let files = sockets.files();
+        let server = vhost::Server::start(sockets.vhost, Arc::clone(&disk), self.options.clone())?;
+        let path = sockets.path;
+        let target = Arc::new(Target {
+            path,
+            disk,
+            is_fork,
+        });
+        let session = Session {
+            host: Arc::clone(self),
+            target: Arc::clone(&target),
+        };
+        // Locked first, so that a client who is already waiting finds the disk in the list.
+        let mut served = lock(&self.served);
+        let listener = sockets
+            .control
+            .map(|control| Listener::start(control, move |peer| session.serve(peer)))
+            .transpose()?;
+        served.push(Served {
+            target,
+            server: Some(server),
+            listener,
+            files,
+        });
+        Ok(())
+    }
+
+    /// Lists a fork that has no sockets, so that it can be removed and its path is not reused.
+    pub fn hold(&self, disk: Arc<Disk>, path: PathBuf) {
+        let is_fork = true;
+        lock(&self.served).push(Served {
+            target: Arc::new(Target {
+                path,
+                disk,
+                is_fork,
+            }),
+            server: None,
+            listener: None,
+            files: Vec::new(),
+        });
+    }
+
+    /// Stops serving all disks and removes their sockets. Their data stays in the pool.
+    pub fn stop(&self) {
+        let all = std::mem::take(&mut *lock(&self.served));
+        all.into_iter().for_each(|served| self.close(served));
+    }
+
+    /// Stops serving one disk and removes its sockets. Returns whether it was still served.
+    pub(super) fn stop_serving(&self, target: &Arc<Target>) -> bool {
+        let is_it = |served: &mut Served| Arc::ptr_eq(&served.target, target);
+        let found = lock(&self.served).extract_if(.., is_it).next();
+        found.map(|served| self.close(served)).is_some()
+    }
+
+    fn close(&self, served: Served) {
+        drop((served.listener, served.server));
+        for file in &served.files {
+            (self.remove_file)(file);
+        }
+    }
+
+    /// `None` once the disk is no longer served.
+    pub(super) fn guest(&self, target: &Arc<Target>) -> Option<Guest> {
+        let all = lock(&self.served);
+        let served = all.iter().find(|s| Arc::ptr_eq(&s.target, target))?;
+        let server = served.server.as_ref();
+        Some(Guest {
+            attached: server.is_some_and(vhost::Server::attached),
+            running: server.is_some_and(vhost::Server::running),
+        })
+    }
+
+    /// All disks, oldest first.
+    pub(super) fn targets(&self) -> Vec<Arc<Target>> {
+        let all = lock(&self.served);
+        all.iter().map(|s| Arc::clone(&s.target)).collect()
+    }
+}
+
+impl Sockets {
+    /// Makes both sockets of a disk. The control socket comes first, so that whoever sees the
+    /// disk's socket can use both.
+    pub fn listen(path: &Path, access: socket::Access) -> io::Result<Self> {
+        socket::check_vacant(path)?;
+        let control = listen_for_control(path, access)?;
+        let vhost = socket::listen(path, access)
+            .inspect_err(|_| drop(std::fs::remove_file(socket::control_path(path))))?;
+        Ok(Self {
+            path: socket::absolute(path)?,
+            vhost,
+            inherited: false,
+            control: Some(control),
+        })
+    }
+
+    /// The socket files that go away with the disk.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let vhost = (!self.inherited).then(|| self.path.clone());
+        let control = self.control.as_ref();
+        let control = control.map(|_| socket::control_path(&self.path));
+        vhost.into_iter().chain(control).collect()
+    }
+}
+
+/// Makes the control socket of the disk at `path`.
+pub fn listen_for_control(path: &Path, access: socket::Access) -> io::Result<UnixListener> {
+    let path = socket::control_path(path);
+    socket::listen(&path, access.without_group())
+        .map_err(|error| io::Error::other(format!("{}: {error}", path.display())))
+}
