@@ -27,8 +27,12 @@ PATH=$PATH:/usr/sbin:/sbin
 # A failure of ours, told apart from any status of the user's command.
 readonly STATUS_VM_FAILED=125
 
+# The script's name as users type it, such as guest/run.
+script_name=$(realpath -- "$0")
+script_name=${script_name#"$repo"/}
+
 note() {
-    printf 'guest/%s: %s\n' "${0##*/}" "$*" >&2
+    printf '%s: %s\n' "$script_name" "$*" >&2
 }
 
 die() {
@@ -37,7 +41,7 @@ die() {
 }
 
 usage_error() {
-    note "$* (see guest/${0##*/} --help)"
+    note "$* (see $script_name --help)"
     exit 2
 }
 

@@ -10,7 +10,8 @@
 readonly KERNEL_FAULT='WARNING:|\bBUG\b|Oops|Call Trace:|Kernel panic|UBSAN:|INFO: (task|rcu|trying)|Busy inodes after unmount'
 
 # Checks, red zones, poisoning and owner tracking on every slab: all tests run with this.
-readonly SLUB_DEBUG=slub_debug=FZPU
+# ACPI's own caches are spared, because tracking them slows each boot several times over.
+readonly SLUB_DEBUG='slub_debug=FZPU;-,Acpi-*'
 
 check_kernel_option() {
     [[ $1 =~ ^6\.12?$ || -e $1 ]] || usage_error "--kernel is 6.1, 6.12 or a path, not '$1'"

@@ -50,7 +50,11 @@ vm_stop() {
 vm_kill() {
     kill -TERM "${vm_pid[$1]}"
     wait "${vm_pid[$1]}" || true
-    ! grep -aE -A30 "$KERNEL_FAULT" "$scratch/$1.kernel.log" || fail "the kernel of $1 found a fault"
+    assert_no_kernel_fault "$scratch/$1.kernel.log"
+}
+
+assert_no_kernel_fault() {
+    ! grep -aE -A30 "$KERNEL_FAULT" -- "$1" || fail "the kernel found a fault"
 }
 
 # qmp NAME COMMAND [JSON_ARGUMENTS]: prints QEMU's answer; fails if that is an error.
@@ -66,6 +70,13 @@ qmp() {
         line+=$part
         [[ $line != '{"error"'* ]] || fail "QEMU refused $2: $line"
         [[ $line != '{"return"'* ]] || break
+        printf '%s\n' "$line" >>"$scratch/$1.events"
     done
     printf '%s\n' "$line"
+}
+
+# saw_event NAME EVENT: whether QEMU has announced EVENT by now.
+saw_event() {
+    qmp "$1" query-status >/dev/null
+    grep -qs "\"event\": \"$2\"" "$scratch/$1.events"
 }
