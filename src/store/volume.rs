@@ -253,7 +253,11 @@ impl Access<'_> {
     }
 
     /// Makes `bytes` read as zeros, and drops the pages that lie wholly inside.
-    pub fn zero(&mut self, bytes: Range<u64>) -> Result<(), Full> {
+    pub fn zero(&mut self, mut bytes: Range<u64>) -> Result<(), Full> {
+        if bytes.end == self.volume.store.size && !bytes.is_empty() {
+            // The rest of a last, partial page is not part of the disk.
+            bytes.end = bytes.end.next_multiple_of(PAGE);
+        }
         let whole = bytes.start.div_ceil(PAGE)..bytes.end / PAGE;
         self.tree.discard(&mut self.local, &whole)?;
         let head_end = bytes.end.min(whole.start * PAGE);

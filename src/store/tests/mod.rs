@@ -1,1 +1,170 @@
+//! Loom runs the real `tree` and `gate` through every interleaving of a few threads.
+//!
+//! They are compiled a second time here, on loom's atomics and on an arena of tiny pages: a node
+//! has two entries and a data page two "sectors". The model test is in `disk::tests`.
 
+#![allow(clippy::duplicate_mod, dead_code)]
+
+mod arena;
+#[path = "../gate.rs"]
+mod gate;
+#[path = "../tree.rs"]
+mod tree;
+
+mod sync {
+    pub use loom::sync::atomic::{AtomicBool, AtomicU32};
+    pub use loom::sync::{Mutex, MutexGuard};
+
+    pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        mutex.lock().unwrap()
+    }
+}
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arena::{Arena, Urgency};
+use gate::{Gate, Seat};
+use sync::{AtomicU32, Mutex};
+use tree::{Local, Subtree, Tree};
+
+const HEIGHT: u32 = 1;
+
+struct World {
+    arena: Arena,
+    root: AtomicU32,
+    node_lock: Mutex<()>,
+    gate: Gate<Local>,
+}
+
+impl World {
+    fn new() -> Arc<Self> {
+        Arc::new(Self {
+            arena: Arena::new(),
+            root: AtomicU32::new(0),
+            node_lock: Mutex::new(()),
+            gate: Gate::new(),
+        })
+    }
+
+    fn tree<'a>(&'a self, root: &'a AtomicU32) -> Tree<'a> {
+        let (arena, node_lock) = (&self.arena, &self.node_lock);
+        Tree {
+            arena,
+            root,
+            height: HEIGHT,
+            node_lock,
+        }
+    }
+
+    fn write(&self, seat: &Seat<Local>, sector: usize, value: u32) {
+        let change = |page| self.arena.node(page)[sector].store(value, Relaxed);
+        let mut local = self.gate.enter(seat);
+        self.tree(&self.root)
+            .write(&mut local, 0, false, Urgency::Normal, change)
+            .unwrap();
+    }
+
+    fn sectors(&self, root: &AtomicU32) -> [u32; 2] {
+        let page = self.tree(root).find(0);
+        [0, 1].map(|sector| page.map_or(0, |(page, _)| self.arena.node(page)[sector].load(Relaxed)))
+    }
+
+    /// Returns the snapshot's root, and what the disk held at that instant.
+    fn snapshot(&self) -> (AtomicU32, [u32; 2]) {
+        self.gate.pause(|_| {
+            let root = AtomicU32::new(0);
+            assert!(
+                self.tree(&root)
+                    .replace(self.tree(&self.root).share())
+                    .is_none()
+            );
+            (root, self.sectors(&self.root))
+        })
+    }
+
+    fn release(&self, subtrees: impl IntoIterator<Item = Subtree>) {
+        for subtree in subtrees {
+            subtree.release(&self.arena, &mut |page| self.arena.free(page));
+        }
+    }
+
+    fn reclaim(&self) {
+        self.release(self.gate.pause(|seats| {
+            seats
+                .iter_mut()
+                .flat_map(|local| local.retired.drain(..))
+                .collect::<Vec<_>>()
+        }));
+    }
+
+    fn assert_no_leak(&self, roots: &[&AtomicU32]) {
+        self.reclaim();
+        self.release(
+            roots
+                .iter()
+                .filter_map(|root| self.tree(root).replace(None)),
+        );
+        assert_eq!(self.arena.in_use(), 0);
+    }
+}
+
+/// Two queues write 10 and 11 to the two sectors of page 0, while this thread does `meanwhile`.
+fn race<R>(world: &Arc<World>, meanwhile: impl FnOnce() -> R) -> R {
+    let queues = [0, 1].map(|sector| (sector, world.clone(), world.gate.join()));
+    let threads = queues.map(|(sector, world, seat)| {
+        loom::thread::spawn(move || world.write(&seat, sector, 10 + sector as u32))
+    });
+    let result = meanwhile();
+    threads
+        .into_iter()
+        .for_each(|thread| thread.join().unwrap());
+    assert_eq!(world.sectors(&world.root), [10, 11]);
+    result
+}
+
+/// A world whose page 0 holds 1 and 2, and a snapshot that shares it.
+fn shared_page() -> (Arc<World>, AtomicU32) {
+    let world = World::new();
+    let seat = world.gate.join();
+    world.write(&seat, 0, 1);
+    world.write(&seat, 1, 2);
+    let (snapshot, _) = world.snapshot();
+    (world, snapshot)
+}
+
+fn explore(scenario: fn()) {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(2);
+    model.check(scenario);
+}
+
+#[test]
+fn loom_two_queues_write_one_absent_page() {
+    explore(|| {
+        let world = World::new();
+        race(&world, || ());
+        world.assert_no_leak(&[&world.root]);
+    });
+}
+
+#[test]
+fn loom_two_queues_write_one_shared_page_while_a_snapshot_is_taken() {
+    explore(|| {
+        let (world, old) = shared_page();
+        let (new, instant) = race(&world, || world.snapshot());
+        assert_eq!(world.sectors(&old), [1, 2]);
+        assert_eq!(world.sectors(&new), instant);
+        assert!([1, 10].contains(&instant[0]) && [2, 11].contains(&instant[1]));
+        world.assert_no_leak(&[&world.root, &old, &new]);
+    });
+}
+
+#[test]
+fn loom_two_queues_write_one_shared_page_while_its_snapshot_is_removed() {
+    explore(|| {
+        let (world, old) = shared_page();
+        race(&world, || world.release(world.tree(&old).replace(None)));
+        world.assert_no_leak(&[&world.root]);
+    });
+}
