@@ -1,0 +1,88 @@
+//! The manual against the program: its examples run, and it leaves no option or field out.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+
+use crate::raw::Raw;
+use crate::support::{Outcome, Server, radixblk};
+use crate::{PROGRAM, file_names, small_server};
+
+const COMMANDS: &str = include_str!("../../docs/commands.md");
+const PROTOCOL: &str = include_str!("../../docs/control-protocol.md");
+const RECIPES: &str = include_str!("../../docs/recipes.md");
+
+/// The rest of the code block that begins with `start`.
+fn block<'a>(page: &'a str, start: &str) -> &'a str {
+    let rest = page.split_once(start).unwrap().1;
+    rest.split_once("```").unwrap().0
+}
+
+fn assert_options_are_documented(command: &clap::Command) {
+    let options = command.get_arguments().filter_map(clap::Arg::get_long);
+    for option in options {
+        assert!(COMMANDS.contains(&format!("--{option}")), "--{option}");
+    }
+    for subcommand in command.get_subcommands().filter(|c| !c.is_hide_set()) {
+        let name = subcommand.get_name();
+        assert!(COMMANDS.contains(&format!("`{name}")), "{name}");
+        assert!(subcommand.get_about().is_some(), "{name} has no help");
+        // These two have pages of their own.
+        if !["crash-test", "story"].contains(&name) {
+            assert_options_are_documented(subcommand);
+        }
+    }
+}
+
+#[test]
+fn every_command_and_option_is_in_the_reference() {
+    radixblk::command().debug_assert();
+    assert_options_are_documented(&radixblk::command());
+    assert!(
+        Outcome::of(radixblk().arg("--help"))
+            .success()
+            .contains("--socket-path")
+    );
+}
+
+#[test]
+fn the_protocols_session_runs_and_its_fields_are_explained() {
+    let server = Server::start(&["--size=1M", "--volatile-cache"]);
+    let mut raw = Raw::connect(&server);
+    for request in block(PROTOCOL, "```json\n").lines() {
+        raw.send(format!("{request}\n"));
+        let reply = raw.reply();
+        assert_ne!(reply["reply"], "error", "{request}: {reply}");
+        for field in reply.as_object().unwrap().keys() {
+            assert!(PROTOCOL.contains(&format!("`{field}`")), "{field}");
+        }
+    }
+}
+
+#[test]
+fn the_ci_recipe_keeps_the_disk_of_the_failed_shard() {
+    let server = small_server();
+    let folder = tempfile::tempdir().unwrap();
+    let test_vm = folder.path().join("test-vm");
+    fs::write(
+        folder.path().join("shards.sh"),
+        block(RECIPES, "# shards.sh"),
+    )
+    .unwrap();
+    fs::write(&test_vm, "#!/bin/sh\ntest -S \"$1\" && test \"$2\" != 3\n").unwrap();
+    fs::set_permissions(&test_vm, fs::Permissions::from_mode(0o755)).unwrap();
+
+    let programs = Path::new(PROGRAM).parent().unwrap().display();
+    let mut command = Command::new("sh");
+    command
+        .arg("shards.sh")
+        .current_dir(&folder)
+        .env("PATH", format!("{programs}:/usr/bin:/bin"))
+        .env("RADIXBLK_SOCKET", server.socket());
+    assert_eq!(Outcome::of(&mut command).code, Some(1));
+    assert_eq!(
+        file_names(folder.path()),
+        ["failed-3.raw", "shards.sh", "test-vm"]
+    );
+}
