@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use clap::ValueEnum;
 
 use super::units::{parse_duration, parse_size};
+use super::{note, print_line};
 use crate::crash::{self, Check, Error, Failure, Log, Replay, Runner, Selection, Shard, State};
 use crate::image::{self, Image, shell_word};
 
@@ -96,7 +97,9 @@ pub fn run(args: Args) -> Result<ExitCode, Error> {
         let (count, seconds) = (states.len(), began.elapsed().as_secs_f64());
         let plural = if count == 1 { "" } else { "s" };
         let kinds = crash::summarize(&states);
-        println!("{count} state{plural} passed in {seconds:.1} s: {kinds}");
+        say(format!(
+            "{count} state{plural} passed in {seconds:.1} s: {kinds}"
+        ));
         return Ok(ExitCode::SUCCESS);
     };
     if args.only.is_none() {
@@ -104,6 +107,11 @@ pub fn run(args: Args) -> Result<ExitCode, Error> {
     }
     print_failure(&args, &runner, &failure);
     Ok(ExitCode::FAILURE)
+}
+
+/// The exit status is the verdict, whether or not anybody reads the report.
+fn say(line: String) {
+    let _ = print_line(line);
 }
 
 fn open_replay(args: &Args) -> Result<Replay, Error> {
@@ -142,25 +150,32 @@ fn choose_states(args: &Args, log: &Log) -> Result<Vec<State>, Error> {
 fn print_failure(args: &Args, runner: &Runner<'_>, failure: &Failure) {
     let Failure { state, verdict } = failure;
     match verdict.status {
-        Some(status) => println!("FAILED: the check ended with {status}"),
-        None => println!("FAILED: the check timed out after {:?}", args.timeout),
+        Some(status) => say(format!("FAILED: the check ended with {status}")),
+        None => say(format!(
+            "FAILED: the check timed out after {:?}",
+            args.timeout
+        )),
     }
     for line in verdict.output.lines() {
-        println!("  | {line}");
+        say(format!("  | {line}"));
     }
-    print!("{}", crash::describe(runner.replay.log(), state));
+    say(crash::describe(runner.replay.log(), state));
     // The checksum keeps apart the failures of shards that share a folder.
     let checksum = crc32c::crc32c(format!("{state} {}", args.log.display()).as_bytes());
     let image = args.keep_in.join(format!("crash-{checksum:08x}.img"));
     let marks = image.with_extension("marks");
     let kept = std::fs::create_dir_all(&args.keep_in);
     match kept.and_then(|()| runner.keep(state, &image, &marks)) {
-        Ok(()) => println!("image: {}\nmarks: {}", image.display(), marks.display()),
-        Err(error) => eprintln!("radixblk: cannot keep {}: {error}", image.display()),
+        Ok(()) => say(format!(
+            "image: {}\nmarks: {}",
+            image.display(),
+            marks.display()
+        )),
+        Err(error) => note(format_args!("cannot keep {}: {error}", image.display())),
     }
-    println!("repeat: {}", repeat_command(args, state));
+    say(format!("repeat: {}", repeat_command(args, state)));
     if args.after.is_none() && args.only.is_none() && state.is_untouched(runner.replay.log()) {
-        println!("hint: nothing had been written yet; skip the set-up with --after MARK");
+        note("nothing had been written yet; skip the set-up with --after MARK");
     }
 }
 

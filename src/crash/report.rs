@@ -42,5 +42,5 @@ pub fn describe(log: &Log, state: &State) -> String {
         }
         text.push('\n');
     }
-    text
+    text.trim_end().to_owned()
 }

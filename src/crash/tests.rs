@@ -11,6 +11,7 @@ use rand_pcg::Pcg64;
 use super::scratch::Scratch;
 use super::window::below;
 use super::*;
+use crate::disk::Recorder;
 
 const DISK: usize = 32 * 512;
 

@@ -12,6 +12,7 @@ use std::path::Path;
 use zerocopy::IntoBytes;
 
 use super::format::{self, EntryHeader, MAX_MARK_LEN, SECTOR_SIZE, Superblock};
+use crate::disk::Recorder;
 
 pub struct LogWriter {
     file: File,
@@ -68,7 +69,7 @@ impl LogWriter {
     }
 }
 
-impl crate::disk::Recorder for LogWriter {
+impl Recorder for LogWriter {
     fn write(&mut self, offset: u64, data: &[u8], fua: bool) -> io::Result<()> {
         let flags = if fua { format::FUA } else { 0 };
         self.append(header(flags, offset, data.len() as u64), "", data)

@@ -103,7 +103,9 @@ fn after_skips_the_set_up_and_marks_stay_text() {
         disk.write(512, &[1; 512]).unwrap();
     });
     let check = r#"grep -q F {} && cat "$RADIXBLK_MARKS" >>seen"#;
-    assert!(recording.failure(check, &[]).contains("--after MARK"));
+    recording
+        .test("grep -q F {}", &[])
+        .failure(1, "--after MARK");
     recording.test(check, &["--after", text]).success();
     assert_eq!(recording.lines("seen"), [text, text]);
     assert!(!recording.0.path("run").exists());
