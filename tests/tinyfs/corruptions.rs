@@ -10,10 +10,11 @@ use std::path::Path;
 
 use rand_core::{RngCore, SeedableRng};
 use rand_pcg::Pcg64;
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use crate::format::*;
 use crate::image::Image;
+use crate::sample;
 
 const KINDS: [[u8; 4]; 10] = [
     KIND_SUPER,
@@ -136,7 +137,13 @@ fn check_and_mend(image: &Image, seed: u64) -> &'static str {
 
 #[test]
 fn every_corruption_is_mended_or_said_to_be_unmendable() {
-    let originals = [Image::varied().bytes()];
+    let replayed = sample::version_1();
+    replayed.fsck(&["-y"]).success();
+    // Corrupting the records that are now dead would test nothing.
+    for number in JOURNAL_START..=MIN_JOURNAL_BLOCKS.into() {
+        replayed.write(number, &Block::new_zeroed());
+    }
+    let originals = [Image::varied(), sample::version_1(), replayed].map(|image| image.bytes());
     let mut tally = BTreeMap::new();
     for seed in seeds() {
         let mut bytes = originals[seed as usize % originals.len()].clone();

@@ -13,4 +13,5 @@ mod header;
 mod image;
 mod journal;
 mod mkfs;
+mod sample;
 mod superblock;

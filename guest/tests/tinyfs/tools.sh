@@ -1,0 +1,50 @@
+# shellcheck shell=bash
+# mkfs.tinyfs and fsck.tinyfs against the kernel: each side reads what the other wrote.
+#
+# needs: getfattr
+# options: --fs none --size 64M --copy tests/tinyfs/samples
+
+load_sample() {
+    gzip -dc /host/samples/version-1.img.gz | dd of=/dev/vda bs=1M conv=fsync 2>/dev/null
+    mount -t tinyfs /dev/vda /mnt
+}
+
+describe() (
+    cd "$1" || exit
+    find . ! -type d -exec stat -c '%N %f %h %u:%g %s %t:%T %Y' {} + | sort
+    find . -type d -exec stat -c '%n %f %h %u:%g %Y' {} + | sort
+    find . -type f -exec md5sum {} + | sort
+    getfattr --dump tagged
+)
+
+test_the_kernel_reads_the_sample_of_version_1() {
+    load_sample
+    assert_equal "$(seq 2000)" "$(cat /mnt/link/numbers)"
+    assert_equal '640 1234:5678 4102444800' "$(stat -c '%a %u:%g %Y' /mnt/hard-link)"
+    assert_equal '12c:11170' "$(stat -c %t:%T /mnt/device)"
+    assert_equal $'first\nsecond' "$(cat /mnt/journaled)"
+    umount /mnt
+    # The mount has deleted the orphan, which was the fourteenth.
+    assert_contains 'inodes in use: 13,' "$(fsck.tinyfs -n /dev/vda)"
+}
+
+test_the_kernel_reads_and_changes_what_mkfs_copied() {
+    local expected
+    load_sample
+    expected=$(describe /mnt)
+    truncate -s 8M /tmp/copy.img
+    mkfs.tinyfs -q -d /mnt /tmp/copy.img
+    umount /mnt
+    dd if=/tmp/copy.img of=/dev/vda bs=1M conv=fsync 2>/dev/null
+    mount -t tinyfs /dev/vda /mnt
+    assert_equal "$expected" "$(describe /mnt)"
+    rm -r /mnt/*
+    umount /mnt
+    assert_contains 'inodes in use: 1,' "$(fsck.tinyfs -n /dev/vda)"
+}
+
+test_a_mounted_device_is_not_written() {
+    load_sample
+    assert_fails 'it is mounted' mkfs.tinyfs /dev/vda
+    assert_fails 'it is mounted' fsck.tinyfs -y /dev/vda
+}
