@@ -15,6 +15,8 @@ mod cli;
 mod control;
 mod crash;
 mod disk;
+#[doc(hidden)]
+pub mod harness;
 mod image;
 mod sandbox;
 mod split;

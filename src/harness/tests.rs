@@ -1,0 +1,36 @@
+//! Runs each fuzz entry on a few seeded inputs, so that they keep working between fuzzing runs.
+
+use rand_core::{RngCore, SeedableRng};
+use rand_pcg::Pcg64;
+
+fn random_inputs(count: u64, most_len: u64) -> impl Iterator<Item = Vec<u8>> {
+    (0..count).map(move |seed| {
+        let mut bytes = vec![0; (seed % most_len) as usize];
+        Pcg64::seed_from_u64(seed).fill_bytes(&mut bytes);
+        bytes
+    })
+}
+
+#[test]
+fn random_chains_agree_with_a_flat_array() {
+    random_inputs(400, 400).for_each(|input| super::chains(&input));
+}
+
+#[test]
+fn an_edited_state_file_is_refused_or_works() {
+    random_inputs(60, 20).for_each(|input| super::state_file(&input));
+}
+
+#[test]
+fn every_control_seed_is_a_request_and_is_answered() {
+    let seeds = include_str!("control-seeds.jsonl");
+    for line in seeds.lines() {
+        crate::control::protocol::Request::parse(line.as_bytes()).unwrap();
+    }
+    super::control(seeds.as_bytes());
+}
+
+#[test]
+fn the_sample_log_has_the_same_states_by_any_way() {
+    super::write_log(include_bytes!("../../tests/crash/sample-v1.log"));
+}
