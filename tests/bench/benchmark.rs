@@ -1,0 +1,167 @@
+//! The benchmark: radixblk beside other vhost-user-blk back ends and plain `memcpy`.
+//!
+//! Runs of the contestants alternate, so that a machine that drifts treats them alike, and each
+//! figure is a median. The load runs on one CPU and the back end on another. Data is verified, and
+//! a wrong byte ends the benchmark.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod back_end;
+mod chart;
+mod costs;
+mod generator;
+mod guest;
+mod memcpy;
+mod report;
+mod speed;
+mod store;
+mod workload;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+#[derive(Parser)]
+#[command(
+    bin_name = "cargo bench --",
+    about = "Measures radixblk beside other back ends"
+)]
+struct Options {
+    /// What to measure [default: everything]
+    sections: Vec<Section>,
+    /// The length of one run
+    #[arg(long, default_value = "2s", value_parser = humantime::parse_duration)]
+    time: Duration,
+    /// Runs of each contestant
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    /// The part of the disk in use, in MiB. `large-span` uses ten times this, `snapshot` eight
+    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u64).range(16..1 << 30))]
+    span: u64,
+    /// Also measure the back end that listens on SOCKET. Its data is overwritten
+    #[arg(long, value_name = "NAME=SOCKET", value_parser = named)]
+    peer: Vec<(String, String)>,
+    /// Also measure the back end that COMMAND starts, with {socket} and {bytes} filled in
+    #[arg(long, value_name = "NAME=COMMAND", value_parser = named)]
+    start: Vec<(String, String)>,
+    /// Leave qemu-storage-daemon out
+    #[arg(long)]
+    no_qemu: bool,
+    /// The CPUs for the load and for the back end [default: the first two]
+    #[arg(long, num_args = 2, value_names = ["LOAD", "BACK_END"])]
+    cpus: Vec<usize>,
+    /// Draw the throughput sections in this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Section {
+    /// 4 KiB random reads and writes at depth 32
+    Random,
+    /// 128 KiB sequential reads and writes at depth 8
+    Sequential,
+    /// 4 KiB reads at depth 1, spinning and with interrupts
+    Latency,
+    /// A 70/30 mix, and a 4 MiB span that is written and read back
+    Mixed,
+    /// One pass of writes over an empty disk
+    FirstWrite,
+    /// Ten times the span against the span
+    LargeSpan,
+    /// The sandbox on against off
+    Sandbox,
+    /// 100 snapshots held against none
+    SnapshotsHeld,
+    /// The store with no ring, on one thread and on two
+    Store,
+    /// CPU time when idle and at 1,000 requests a second
+    Cpu,
+    /// Resident memory of an empty, a full and a discarded disk, and of forks
+    Memory,
+    /// The time of a snapshot, a fork and a rollback
+    Snapshot,
+    /// fio in a guest
+    Guest,
+}
+
+fn named(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("put a name and = in front")?;
+    Ok((name.to_owned(), value.to_owned()))
+}
+
+impl Options {
+    fn span_bytes(&self) -> u64 {
+        self.span * support::MIB
+    }
+
+    /// Runs `work` on the back end's CPU. A process that it starts stays there.
+    fn on_back_end_cpu<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.on_cpus(&self.cpus[1..], work)
+    }
+
+    fn on_cpus<T>(&self, cpus: &[usize], work: impl FnOnce() -> T) -> T {
+        pin(cpus);
+        let result = work();
+        pin(&self.cpus[..1]);
+        result
+    }
+}
+
+/// Keeps the calling thread on `cpus`.
+fn pin(cpus: &[usize]) {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu));
+    sched_setaffinity(None, &set).unwrap_or_else(|error| panic!("cannot run on {cpus:?}: {error}"));
+}
+
+fn main() {
+    let mut options = Options::parse();
+    if options.sections.is_empty() {
+        options.sections = Section::value_variants().to_vec();
+    }
+    if options.cpus.is_empty() {
+        let allowed = sched_getaffinity(None).unwrap();
+        options.cpus = (0..CpuSet::MAX_CPU)
+            .filter(|&cpu| allowed.is_set(cpu))
+            .take(2)
+            .collect();
+    }
+    assert_eq!(options.cpus.len(), 2, "the benchmark needs two CPUs");
+    pin(&options.cpus[..1]);
+    report::print_method(&options);
+
+    let mut charted = Vec::new();
+    for section in &options.sections {
+        match section {
+            Section::Random => charted.extend(speed::against_peers(&options, &workload::RANDOM)),
+            Section::Sequential => {
+                charted.extend(speed::against_peers(&options, &workload::SEQUENTIAL))
+            }
+            Section::Latency => drop(speed::against_peers(&options, &workload::LATENCY)),
+            Section::Mixed => drop(speed::against_peers(&options, &workload::MIXED)),
+            Section::FirstWrite => speed::first_write(&options),
+            Section::LargeSpan => speed::large_span(&options),
+            Section::Sandbox => speed::sandbox(&options),
+            Section::SnapshotsHeld => speed::snapshots_held(&options),
+            Section::Store => store::scaling(&options),
+            Section::Cpu => costs::cpu(&options),
+            Section::Memory => costs::memory(&options),
+            Section::Snapshot => costs::snapshot_times(&options),
+            Section::Guest => guest::fio(&options),
+        }
+    }
+    if let Some(path) = &options.chart {
+        assert!(
+            !charted.is_empty(),
+            "--chart needs the section `random` or `sequential`"
+        );
+        std::fs::write(path, chart::draw(&charted)).expect("cannot write the chart");
+    }
+}
