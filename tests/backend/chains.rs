@@ -243,7 +243,7 @@ fn a_chain_without_a_status_byte_or_a_header_does_no_harm() {
 
 #[test]
 fn a_broken_indirect_table_does_no_harm() {
-    for len in [0, 15, 32, u32::MAX - 15] {
+    for len in [0, 15, 32] {
         assert_survives(|queue, chain| {
             chain[0] = Descriptor {
                 len,
@@ -256,6 +256,13 @@ fn a_broken_indirect_table_does_no_harm() {
             address: 1 << 40,
             ..indirect(queue, chain)
         }
+    });
+    assert_survives(|queue, chain| {
+        chain[1].next = 1;
+        chain[0] = Descriptor {
+            len: u32::MAX - 15,
+            ..indirect(queue, chain)
+        };
     });
     assert_survives(|queue, chain| {
         let inner = indirect(queue, chain);
