@@ -7,6 +7,7 @@
 mod crash_test;
 mod error;
 mod fault;
+mod image_options;
 mod inherit;
 mod janitor;
 mod qemu;

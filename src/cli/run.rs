@@ -35,7 +35,7 @@ pub struct Arguments {
     #[command(flatten)]
     options: ServeOptions,
     /// The command and its arguments
-    #[arg(last = true, required = true)]
+    #[arg(last = true, required = true, help_heading = "Arguments")]
     command: Vec<OsString>,
 }
 

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::error::{Context, Error, Result};
@@ -69,6 +69,8 @@ impl Arguments {
         let place = self.place()?;
         start_logging(self.options.log_level);
         raise_descriptor_limit();
+        // A file that outgrows `ulimit -f` must fail that write, not end the disk.
+        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         let (opened, disk) = self.load()?;
 
         let mut signals = Signals::new(stop_signals())?;
@@ -77,11 +79,15 @@ impl Arguments {
             let janitor = Arc::clone(&janitor);
             move |path| janitor.remove(path)
         });
-        let result = self.start(&host, &opened, disk, place);
+        let mut files = Vec::new();
+        let result = self.start(&host, &opened, disk, place, &mut files);
         if result.is_ok() {
             signals.forever().next();
         }
         host.stop();
+        if result.is_err() {
+            files.iter().for_each(|file| janitor.remove(file));
+        }
         janitor.dismiss();
         result
     }
@@ -144,10 +150,20 @@ impl Arguments {
         Ok(())
     }
 
-    fn start(&self, host: &Arc<Host>, opened: &Opened, disk: Arc<Disk>, place: Place) -> Result {
+    /// Adds each socket file that it makes to `files`, for the clean-up if a later step fails.
+    fn start(
+        &self,
+        host: &Arc<Host>,
+        opened: &Opened,
+        disk: Arc<Disk>,
+        place: Place,
+        files: &mut Vec<PathBuf>,
+    ) -> Result {
         // The forks come first, so that they are back when the first disk's socket appears.
         let forks = self.reopen_forks(host, opened)?;
+        files.extend(forks.iter().flat_map(|(_, sockets)| sockets.files()));
         let sockets = self.listen(place)?;
+        files.extend(sockets.files());
         let (path, size) = (sockets.path.clone(), disk.size());
         if let Err(error) = inherit::notify_ready() {
             tracing::warn!("cannot tell the service manager that the disk is ready: {error}");
@@ -258,6 +274,7 @@ fn start_logging(level: tracing::Level) {
     tracing_subscriber::fmt()
         .with_max_level(level)
         .with_target(false)
+        .with_ansi(false)
         .with_writer(io::stderr)
         .log_internal_errors(false)
         .init();

@@ -8,6 +8,7 @@ use clap::{Args, ValueEnum, value_parser};
 use rustix::thread::CpuSet;
 
 use super::error::{self, Error};
+use super::image_options::ImageOptions;
 use super::units::{format_size, parse_duration, parse_size};
 use crate::vhost::{self, MAX_QUEUES};
 use crate::{disk, image};
@@ -36,17 +37,8 @@ pub struct ServeOptions {
     /// Start with a copy of this raw or qcow2 image, which is never changed
     #[arg(long, value_name = "FILE", help_heading = "Contents")]
     pub image: Option<PathBuf>,
-    /// Take the image for this format instead of guessing
-    #[arg(
-        long,
-        value_name = "FORMAT",
-        requires = "image",
-        help_heading = "Contents"
-    )]
-    image_format: Option<image::Format>,
-    /// Open the backing files that a qcow2 image names; only for images that you trust
-    #[arg(long, requires = "image", help_heading = "Contents")]
-    image_follow_backing: bool,
+    #[command(flatten, next_help_heading = "Contents")]
+    image_options: ImageOptions,
     /// Keep the data in this file on tmpfs or hugetlbfs, so that it outlives the process
     #[arg(long, value_name = "FILE", help_heading = "Contents")]
     pub state: Option<PathBuf>,
@@ -113,12 +105,7 @@ struct Cpus(Vec<usize>);
 
 impl ServeOptions {
     pub fn open_image(&self) -> error::Result<Option<image::Image>> {
-        let options = image::OpenOptions {
-            format: self.image_format,
-            follow_backing: self.image_follow_backing,
-        };
-        let open = |path| image::Image::open(path, options);
-        Ok(self.image.as_deref().map(open).transpose()?)
+        Ok(self.image_options.open(self.image.as_deref())?)
     }
 
     pub fn pool(&self, image: Option<&image::Image>) -> error::Result<disk::PoolOptions> {

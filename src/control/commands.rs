@@ -210,10 +210,13 @@ impl Call<'_> {
     fn trace(&self) -> Result<(), Failure> {
         let tracer = self.target.disk.trace();
         self.send(&Reply::Tracing {}).map_err(failed)?;
+        let mut wait = HEARTBEAT;
         loop {
-            match tracer.next(HEARTBEAT) {
+            match tracer.next(wait) {
                 Some(event) => self.send(&Reply::Event { event }).map_err(failed)?,
-                None if self.client_is_gone() || self.guest(self.target).is_err() => return Ok(()),
+                None if wait.is_zero() || self.client_is_gone() => return Ok(()),
+                // One more look finds the events that came just before the disk went.
+                None if self.guest(self.target).is_err() => wait = Duration::ZERO,
                 None => {}
             }
         }

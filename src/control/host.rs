@@ -7,12 +7,16 @@ use std::io;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use super::listener::Listener;
 use super::session::Session;
 use super::{lock, socket};
 use crate::disk::{Disk, Pool};
 use crate::vhost;
+
+/// How long a stopping host waits for the requests that are under way.
+const FAREWELL: Duration = Duration::from_millis(300);
 
 /// Where a disk is served.
 pub struct Sockets {
@@ -119,9 +123,23 @@ impl Host {
     }
 
     /// Stops serving all disks and removes their sockets. Their data stays in the pool.
+    ///
+    /// Clients get a moment to receive their last replies, such as the end of a trace.
     pub fn stop(&self) {
-        let all = std::mem::take(&mut *lock(&self.served));
-        all.into_iter().for_each(|served| self.close(served));
+        let targets = self.targets();
+        let began = Instant::now();
+        loop {
+            // Each client's thread holds its target.
+            let is_last =
+                began.elapsed() > FAREWELL || targets.iter().all(|t| Arc::strong_count(t) == 1);
+            // In every round, because a fork that was under way may have added a disk.
+            let all = std::mem::take(&mut *lock(&self.served));
+            all.into_iter().for_each(|served| self.close(served));
+            if is_last {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 
     /// Stops serving one disk and removes its sockets. Returns whether it was still served.

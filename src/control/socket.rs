@@ -66,6 +66,11 @@ impl Access {
 
 /// Fails with the reason if [`listen`] would not replace what is at `path`.
 pub fn check_vacant(path: &Path) -> io::Result<()> {
+    if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        return Err(io::Error::other(
+            "that names a directory; add a name for the socket",
+        ));
+    }
     let metadata = match fs::symlink_metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             return match directory_of(path).is_dir() {

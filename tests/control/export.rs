@@ -3,10 +3,10 @@
 use std::fs;
 use std::io::Read;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 
 use crate::support::{GIB, MIB, Outcome, Server, assert_same, pattern, wait_until};
-use crate::{PROGRAM, file_names, memory_used, small_server};
+use crate::{Background, file_names, memory_used, run_in, shell, small_server, with_own_mounts};
 
 /// An export to a pipe that has begun, and is stuck until somebody reads on.
 fn stuck_export(server: &Server) -> Child {
@@ -110,11 +110,16 @@ fn a_failed_export_leaves_the_old_file_and_no_other() {
     assert_eq!(fs::read(server.path("out/image")).unwrap(), b"old");
 
     let script = r#"mount -t tmpfs -o size=1M none out && ! "$0" export disk out/a && ls -A out"#;
-    let mut command = Command::new("unshare");
-    command
-        .current_dir(server.path(""))
-        .args(["-Urm", "sh", "-c", script, PROGRAM]);
-    let outcome = Outcome::of(&mut command);
+    let outcome = Outcome::of(&mut with_own_mounts(&server.path(""), script));
     assert!(outcome.stderr.contains("No space left"), "{outcome:?}");
     assert_eq!(outcome.success(), "");
+}
+
+#[test]
+fn a_file_size_limit_fails_the_export_and_not_the_server() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = r#"ulimit -f 100; exec "$0" --socket-path disk --size 16M"#;
+    let _server = Background::serve(&mut shell(folder.path(), script));
+    run_in(folder.path(), &["export", "disk", "image"]).failure(1, "File too large");
+    run_in(folder.path(), &["stat", "disk"]).success();
 }

@@ -38,6 +38,22 @@ fn run_in(folder: &Path, arguments: &[&str]) -> Outcome {
     Outcome::of(radixblk().current_dir(folder).args(arguments))
 }
 
+/// Runs a script with the program as `$0`.
+fn shell(folder: &Path, script: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.current_dir(folder).args(["-c", script, PROGRAM]);
+    command
+}
+
+/// Like [`shell`], in namespaces where any user may mount.
+fn with_own_mounts(folder: &Path, script: &str) -> Command {
+    let mut command = Command::new("unshare");
+    command
+        .current_dir(folder)
+        .args(["-Urm", "sh", "-ec", script, PROGRAM]);
+    command
+}
+
 /// Forks the server's disk and returns the new socket.
 fn fork(server: &Server, name: &str) -> PathBuf {
     server.run("fork", &[name]).success();

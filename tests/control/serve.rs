@@ -139,6 +139,7 @@ fn the_printed_options_survive_a_shell_and_qemu() {
         folder.display()
     );
     let device = "vhost-user-blk-pci,chardev=radixblk,num-queues=2";
+    assert!(!server.stderr().contains('\x1b'), "colours in a log file");
     assert!(words.contains("share=on"), "{words}");
     assert!(
         words.ends_with(&format!("-chardev\n{chardev}\n-device\n{device}\n")),

@@ -10,7 +10,7 @@ use std::process::Command;
 use rustix::process::{Signal, getegid};
 
 use crate::support::{Client, Failure, MIB, Outcome, PATIENCE, Server, radixblk, wait_until};
-use crate::{Background, PROGRAM, file_names, fork, run_in, run_on, small_server, stat_of};
+use crate::{Background, file_names, fork, run_in, run_on, shell, small_server, stat_of};
 
 fn serve_at(socket: &Path) -> Command {
     let mut command = radixblk();
@@ -20,13 +20,6 @@ fn serve_at(socket: &Path) -> Command {
 
 fn mode(path: &Path) -> u32 {
     fs::metadata(path).unwrap().mode() & 0o777
-}
-
-/// A shell that prepares something and then becomes radixblk.
-fn shell(folder: &Path, script: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.current_dir(folder).args(["-c", script, PROGRAM]);
-    command
 }
 
 #[test]
@@ -167,6 +160,7 @@ fn what_took_the_sockets_place_outlives_the_server() {
 fn missing_places_are_explained() {
     let server = small_server();
     Outcome::of(&mut serve_at(&server.path("no/s"))).failure(1, "directory does not exist");
+    Outcome::of(&mut serve_at(&server.path("s/"))).failure(1, "names a directory");
     run_on(&server.path("other"), "stat", &[]).failure(1, "no disk is served at");
     run_on(&server.control_socket(), "stat", &[]).failure(1, "without .ctl");
 }

@@ -2,24 +2,13 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
-use std::process::Command;
 
 use serde_json::json;
 
 use crate::support::{Client, Failure, MIB, Outcome, Server, assert_same, pattern, wait_until};
-use crate::{Background, PROGRAM, fork, run_in, run_on, stat_of};
+use crate::{Background, fork, run_in, run_on, stat_of, with_own_mounts};
 
 const OPTIONS: [&str; 2] = ["--size=16M", "--state=state"];
-
-/// Runs a script that may mount, with the program as `$0`.
-fn with_own_mounts(folder: &Path, script: &str) -> Command {
-    let mut command = Command::new("unshare");
-    command
-        .current_dir(folder)
-        .args(["-Urm", "sh", "-ec", script, PROGRAM]);
-    command
-}
 
 fn start_another(server: &Server, size: &str) -> Outcome {
     run_in(

@@ -59,6 +59,7 @@ fn every_reader_gets_a_line_for_each_request_and_ends_with_the_server() {
     let mut server = small_server();
     let mut traces = [start_trace(&server, &[]), start_trace(&server, &[])];
     server.connect().write(4096, &[1; 32768]).unwrap();
+    server.stop();
     for trace in &traces {
         let line = &lines(trace, 1)[0];
         let words: Vec<_> = line.split_whitespace().collect();
@@ -68,7 +69,6 @@ fn every_reader_gets_a_line_for_each_request_and_ends_with_the_server() {
             "pieces=1:0+4096,2:0+4096,3:0+4096,4:0+4096,...(8)"
         );
     }
-    server.stop();
     assert!(
         traces
             .iter_mut()
