@@ -25,3 +25,27 @@ test_libvirt_accepts_the_documented_domain() {
     sed 's/<reconnect enabled/<reconnect misspelt/' domain.xml >wrong.xml
     assert_fails "fails to validate" validate_domain wrong.xml
 }
+
+# attach_firmware SOCKET OPTIONS: has QEMU's firmware, with no guest, read the disk.
+attach_firmware() {
+    spawn TERM sh -c "exec qemu-system-x86_64 -nodefaults -display none -smp 8 $2" 2>qemu.log
+    eventually has_been_read "$1"
+}
+
+has_been_read() {
+    (($(disk_stat "$1" reads) > 0))
+}
+
+test_qemu_takes_the_documented_options() {
+    local options
+    options=$(sed -n '/^-m 1G/,/^-chardev/{s|/tmp/||;p}' "$repo/docs/recipes.md")
+    serve disk.sock --size 10G
+    attach_firmware disk.sock "$options"
+}
+
+test_qemu_takes_the_printed_options_for_any_path() {
+    local socket="it's a,\$disk"
+    spawn TERM radixblk --socket-path "$socket" --size 1G --num-queues 2 >options 2>server.log
+    eventually test -s options
+    attach_firmware "$socket" "$(<options)"
+}
