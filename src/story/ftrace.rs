@@ -29,7 +29,7 @@ pub fn parse(trace: &str) -> Vec<Event<'_>> {
     events
 }
 
-/// How many events did not fit in the guest's buffer. The trace ends with the
+/// How many events did not fit in the guest's buffer. The trace begins with the
 /// tracer's statistics for each CPU.
 pub fn dropped(trace: &str) -> u64 {
     trace

@@ -125,14 +125,12 @@ impl Interpreter {
     }
 
     fn extent(&mut self, ino: u64, logical: u64, block: u64, count: u64) -> String {
-        let place = format!(
-            "{} of {}",
-            span("block", logical, count),
-            self.names.file(ino)
-        );
+        let file = self.names.file(ino);
+        // The last hole runs to the largest possible size, so leave its end out.
         if block == 0 {
-            return format!("{place} -> hole");
+            return format!("block {logical} of {file} -> hole");
         }
+        let place = format!("{} of {file}", span("block", logical, count));
         self.claim(
             block,
             count,

@@ -8,34 +8,9 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use serde::Deserialize;
-
 use super::Error;
 use super::ftrace::{Device, Event};
-
-/// One line of `radixblk trace --json`.
-#[derive(Debug, Deserialize)]
-pub struct Served {
-    pub lost: u64,
-    pub duration_ns: u64,
-    pub queue: u16,
-    pub op: String,
-    pub sector: u64,
-    pub sectors: u64,
-    pub segments: Vec<u32>,
-    pub pieces: Vec<Piece>,
-    pub allocated: u64,
-    pub copied: u64,
-    pub freed: u64,
-    pub status: String,
-}
-
-#[derive(Debug, Deserialize)]
-pub struct Piece {
-    pub page: u64,
-    pub offset: u64,
-    pub len: u64,
-}
+use crate::disk::TraceEvent;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operation {
@@ -85,7 +60,7 @@ impl Identity {
         Some(Self::new(operation, sector, sectors))
     }
 
-    fn of_served(served: &Served) -> Self {
+    fn of_served(served: &TraceEvent) -> Self {
         let operation = match served.op.as_str() {
             "read" => Operation::Read,
             "write" => Operation::Write,
@@ -109,7 +84,7 @@ pub struct Request<'a> {
     /// The task that asked for it. A kernel worker may have issued it.
     pub submitter: u32,
     pub completed_ns: Option<u64>,
-    pub partner: Option<&'a Served>,
+    pub partner: Option<&'a TraceEvent>,
 }
 
 /// The fenced stretch of both traces.
@@ -124,7 +99,22 @@ pub struct Joined<'a> {
     pub lost: u64,
 }
 
-pub fn join<'a>(events: &'a [Event<'a>], served: &'a [Served]) -> Result<Joined<'a>, Error> {
+/// The back end reports each range of a discard by itself, all with one time.
+/// The guest knows only the first sector and the total, so make them one again.
+pub fn gather_ranges(served: &mut Vec<TraceEvent>) {
+    served.dedup_by(|next, first| {
+        let same_request = Identity::of_served(next).operation == Operation::Clear
+            && (&next.op, next.queue, next.time_ns) == (&first.op, first.queue, first.time_ns);
+        if same_request {
+            first.sectors = first.sectors.saturating_add(next.sectors);
+            first.freed = first.freed.saturating_add(next.freed);
+            first.lost = first.lost.saturating_add(next.lost);
+        }
+        same_request
+    });
+}
+
+pub fn join<'a>(events: &'a [Event<'a>], served: &'a [TraceEvent]) -> Result<Joined<'a>, Error> {
     let (device, events, fences) = fenced_events(events).ok_or(Error::GuestFence)?;
     let served = fenced_served(served, fences).ok_or(Error::DiskFence)?;
 
@@ -168,7 +158,7 @@ fn fenced_events<'a>(events: &'a [Event<'a>]) -> Option<(Device, &'a [Event<'a>]
 }
 
 /// The back end was traced from before the boot, so count from the end.
-fn fenced_served(served: &[Served], fences: usize) -> Option<&[Served]> {
+fn fenced_served(served: &[TraceEvent], fences: usize) -> Option<&[TraceEvent]> {
     let mut positions = (0..served.len())
         .rev()
         .filter(|&at| Identity::of_served(&served[at]).operation == Operation::GetId);

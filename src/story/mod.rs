@@ -22,7 +22,7 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use join::{Joined, Served};
+use join::Joined;
 use scene::{Scene, counted};
 
 #[derive(Debug, clap::Args)]
@@ -95,9 +95,10 @@ impl Story {
 
 fn tell(guest_trace: &str, disk_trace: &[u8]) -> Result<Story, Error> {
     let events = ftrace::parse(guest_trace);
-    let served = serde_json::Deserializer::from_slice(disk_trace)
+    let mut served = serde_json::Deserializer::from_slice(disk_trace)
         .into_iter()
-        .collect::<Result<Vec<Served>, _>>()?;
+        .collect::<Result<Vec<_>, _>>()?;
+    join::gather_ranges(&mut served);
     let joined = join::join(&events, &served)?;
     Ok(Story {
         scenes: narrate::narrate(&joined),

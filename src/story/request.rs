@@ -1,9 +1,10 @@
 //! Tells one block request: from the guest's block layer down to radix pages.
 
 use super::ftrace::{Event, TICK_NS};
-use super::join::{Operation, Request, Served, block_flags};
+use super::join::{Operation, Request, block_flags};
 use super::names::Names;
 use super::scene::{Layer, Step, counted, listed, span};
+use crate::disk::TraceEvent;
 
 pub fn steps(request: &Request, issue: &Event, submitter: &str, names: &Names) -> Vec<Step> {
     let duration_ns = request
@@ -71,7 +72,7 @@ fn block_request(request: &Request, issue: &Event, submitter: &str, names: &Name
     }
 }
 
-fn virtqueue(served: &Served) -> String {
+fn virtqueue(served: &TraceEvent) -> String {
     let mut text = format!("queue {}, {}", served.queue, served.op);
     if served.sectors > 0 {
         text += &format!(" {}", span("sector", served.sector, served.sectors));
@@ -84,20 +85,20 @@ fn virtqueue(served: &Served) -> String {
     format!("{text}, {}", served.status)
 }
 
-fn splitter(served: &Served) -> Option<String> {
+fn splitter(served: &TraceEvent) -> Option<String> {
     let pieces = served.pieces.iter().map(|piece| {
         format!(
             "page {} {}",
             piece.page,
-            span("byte", piece.offset, piece.len)
+            span("byte", piece.offset.into(), piece.len.into())
         )
     });
     let count = counted(pieces.len() as u64, "piece");
     (pieces.len() > 0).then(|| format!("{count}: {}", listed(pieces)))
 }
 
-fn radix_pages(served: &Served, operation: Operation) -> Option<String> {
-    let Served {
+fn radix_pages(served: &TraceEvent, operation: Operation) -> Option<String> {
+    let TraceEvent {
         allocated,
         copied,
         freed,

@@ -24,7 +24,8 @@ fn guest_trace(lines: &[&str]) -> String {
 fn disk_trace(requests: &[(&str, u64, u64)]) -> Vec<u8> {
     let line = |&(op, sector, sectors): &(&str, u64, u64)| {
         let request = json!({
-            "lost": 0, "duration_ns": 500, "queue": sector, "op": op, "sector": sector, "sectors": sectors,
+            "seq": 0, "time_ns": 0, "lost": 0,
+            "duration_ns": 500, "queue": 0, "op": op, "sector": sector, "sectors": sectors,
             "segments": [], "pieces": [], "allocated": 0, "copied": 0, "freed": 0, "status": "ok",
         });
         format!("{request}\n").into_bytes()
@@ -53,7 +54,7 @@ fn requests_that_overtake_each_other_find_their_partners() {
     assert_eq!(story.summary, "2 block requests, 0 without a partner");
     assert_eq!(
         story.scenes[0].steps[1].text,
-        "queue 8, write sectors 8-15, ok"
+        "queue 0, write sectors 8-15, ok"
     );
 }
 
@@ -72,6 +73,15 @@ fn a_requeued_request_counts_once_and_another_disk_not_at_all() {
     let requeue = "dd-1 block_rq_requeue: 254,0 R () 8 + 8 [0]";
     let other = "dd-1 block_rq_issue: 254,16 R 4096 () 8 + 8 [dd]";
     let story = story(&[issue, requeue, other, issue], &[("read", 8, 8)]);
+    assert_eq!(story.summary, "1 block request, 0 without a partner");
+}
+
+#[test]
+fn a_discard_of_several_ranges_is_one_request() {
+    let story = story(
+        &["dd-1 block_rq_issue: 254,0 D 12288 () 8 + 24 [dd]"],
+        &[("discard", 8, 8), ("discard", 64, 16)],
+    );
     assert_eq!(story.summary, "1 block request, 0 without a partner");
 }
 
