@@ -18,7 +18,7 @@ stage_root() {
     ln -s /bin/env "$root/usr/bin/env"
     install -m755 -- "$repo/guest/init" "$root/init"
     install -m755 -- "$repo/guest/mark" "$root/bin/mark"
-    install -m644 -- "$repo/guest/lib/ask-host.sh" "$root/etc/guest"
+    install -m644 -- "$repo"/guest/lib/{ask-host,unmount}.sh "$root/etc/guest"
     printf '%s\n' root:x:0:0::/root:/bin/sh daemon:x:1:1::/:/bin/sh nobody:x:65534:65534::/:/bin/sh >"$root/etc/passwd"
     printf '%s\n' root:x:0: daemon:x:1: nogroup:x:65534: >"$root/etc/group"
     stage_programs

@@ -9,9 +9,9 @@
 # What a kernel prints when it has found a fault in itself.
 readonly KERNEL_FAULT='WARNING:|\bBUG\b|Oops|Call Trace:|Kernel panic|UBSAN:|INFO: (task|rcu|trying)|Busy inodes after unmount'
 
-# Checks, red zones, poisoning and owner tracking on every slab: all tests run with this.
-# ACPI's own caches are spared, because tracking them slows each boot several times over.
-readonly SLUB_DEBUG='slub_debug=FZPU;-,Acpi-*'
+# All tests run with checks, red zones and poisoning on every slab. Recording who
+# allocated each object is slow under emulation, so only our own caches do that.
+readonly SLUB_DEBUG='slub_debug=FZP;FZPU,tinyfs*'
 
 check_kernel_option() {
     [[ $1 =~ ^6\.12?$ || -e $1 ]] || usage_error "--kernel is 6.1, 6.12 or a path, not '$1'"

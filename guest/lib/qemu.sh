@@ -1,6 +1,14 @@
 # shellcheck shell=bash
 # QEMU's command line, gathered in the array `qemu`, and the back ends behind its devices.
 
+# Warnings reach the console, and chatter does not.
+readonly CONSOLE_ARGUMENTS=(console=ttyS0 loglevel=5 printk.devkmsg=on)
+
+# Each of these saves time under emulation. Without norandmaps, QEMU translates the C
+# library anew for each program that starts.
+readonly SPEED_ARGUMENTS=(mitigations=off cryptomgr.notests no_timer_check norandmaps
+    init_on_alloc=0 "initcall_blacklist=jent_mod_init,i8042_init")
+
 # Starts `qemu` with the program, the machine and its memory.
 describe_machine() {
     local program package
@@ -18,8 +26,9 @@ describe_machine() {
         # The cheapest model to emulate, raised to x86-64-v2, which some hosts' programs assume.
         qemu+=(-accel tcg -cpu "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt")
     fi
+    # On the older machine, pc, Linux interprets a long ACPI method for each PCI device.
     # A vhost-user back end maps the guest's memory, so that must be shared.
-    qemu+=(-smp "$cpus" -m "$memory" -machine "pc,memory-backend=ram"
+    qemu+=(-smp "$cpus" -m "$memory" -machine "q35,memory-backend=ram"
         -object "memory-backend-memfd,id=ram,size=$memory,share=on")
 }
 
@@ -33,11 +42,16 @@ qemu_value() {
     printf '%s' "${1//,/,,}"
 }
 
+# An emulated CPU reads the host's time-stamp counter. On a busy host the guest can measure
+# its rate many times wrong, and then sees lock-ups where there are none. So it is told the
+# rate, which the host's kernel shows as half its BogoMIPS.
+clock_arguments() {
+    kvm_works || awk '$1 == "bogomips" { printf "tsc_early_khz=%d tsc=reliable", $3 * 500; exit }' /proc/cpuinfo
+}
+
 describe_kernel() {
-    # Warnings reach the console. The rest shortens the boot: without norandmaps,
-    # QEMU translates the C library anew for each program that starts.
-    local arguments=(console=ttyS0 loglevel=5 oops=panic panic=-1 printk.devkmsg=on
-        mitigations=off cryptomgr.notests no_timer_check norandmaps "${kernel_args[@]}")
+    local arguments=("${CONSOLE_ARGUMENTS[@]}" "${SPEED_ARGUMENTS[@]}" "$(clock_arguments)"
+        init=/init oops=panic panic=-1 "${kernel_args[@]}")
     qemu+=(-kernel "$kernel_image" -initrd "$run_dir/initramfs" -append "${arguments[*]}"
         -action reboot=shutdown
         -chardev "file,id=console,path=$(qemu_value "$kernel_log")" -serial chardev:console)

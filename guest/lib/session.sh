@@ -127,10 +127,7 @@ check_health() {
 }
 
 show_logs() {
-    local log
-    for log in "$run_dir"/{radixblk,qemu}.log; do
-        [[ ! -s $log ]] || tail -n 20 -- "$log"
-    done
+    grep -hsv ' INFO ' "$run_dir"/{radixblk,qemu}.log | tail -n 20 || true
     if kernel_found_fault; then
         grep -aE -m1 -B10 -A120 "$KERNEL_FAULT" -- "$kernel_log"
     elif [[ -f $kernel_log ]]; then

@@ -1,0 +1,90 @@
+# shellcheck shell=bash
+# A VM is saved, restored and migrated under verified I/O.
+# where: host
+# needs: fio
+# kernels: 6.12
+
+source "${BASH_SOURCE[0]%/*}/../lib/load.sh"
+
+readonly MACHINE=(--fs none --with fio --memory 512M)
+
+# migrate_from VM URI: the guest runs on meanwhile, so the back end must log the pages that it fills.
+migrate_from() {
+    qmp "$1" migrate-set-parameters '{"max-bandwidth": 10000000000, "downtime-limit": 2000}'
+    qmp "$1" migrate "{\"uri\": \"$2\"}"
+    eventually migration_is_complete "$1"
+}
+
+migration_is_complete() {
+    local state
+    state=$(qmp "$1" query-migrate)
+    [[ $state != *'"status": "failed"'* ]] || fail "the migration failed: $state"
+    [[ $state == *'"status": "completed"'* ]]
+}
+
+is_in_state() {
+    [[ $(qmp "$1" query-status) == *"\"status\": \"$2\""* ]]
+}
+
+test_a_checkpoint_resumes_more_than_once() {
+    local name
+    serve disk --size 64M
+    vm_start original --socket disk "${MACHINE[@]}"
+    start_load original
+    migrate_from original 'exec:cat >saved'
+    radixblk snapshot disk checkpoint
+    vm_kill original
+    for name in first second; do
+        radixblk rollback disk checkpoint
+        vm_launch "$name" --socket disk "${MACHINE[@]}" --qemu-arg -incoming --qemu-arg 'exec:cat saved'
+        eventually is_in_state "$name" running
+        stop_load "$name"
+        vm_kill "$name"
+    done
+}
+
+# A disk serves one QEMU at a time. So the destination starts on a stand-in, which
+# is swapped for a fork of the real disk while both VMs are paused.
+test_a_guest_migrates_to_a_second_qemu() {
+    serve disk --size 64M
+    radixblk fork disk moved
+    vm_launch destination --socket moved "${MACHINE[@]}" --qemu-arg -incoming --qemu-arg unix:channel --qemu-arg -S
+    vm_start source --socket disk "${MACHINE[@]}"
+    start_load source
+    migrate_from source unix:channel
+    eventually is_in_state destination paused
+    radixblk remove moved
+    radixblk fork disk moved
+    vm_kill source
+    qmp destination cont
+    stop_load destination
+    vm_kill destination
+}
+
+# The page cache is filled by the back end alone, never by the guest's CPU: QEMU
+# learns of those pages only from the back end's log.
+test_pages_that_the_disk_fills_during_a_save_are_saved() {
+    head -c 32M /dev/urandom >image
+    serve disk --image image
+    vm_start original --socket disk --fs none --memory 256M
+    # Asked for a pause shorter than any possible, the migration copies all memory and then goes on for ever.
+    vm original 'while :; do head -c 1m /dev/zero >/tmp/dirt; done &'
+    qmp original migrate-set-parameters '{"max-bandwidth": 100000000, "downtime-limit": 0}'
+    qmp original migrate '{"uri": "exec:cat >saved"}'
+    eventually has_copied_all_memory original
+    vm original 'exec 3</dev/vda && cat /dev/vda >/dev/null'
+    qmp original migrate-set-parameters '{"downtime-limit": 2000}'
+    eventually migration_is_complete original
+    vm_kill original
+
+    vm_launch restored --socket disk --fs none --memory 256M --qemu-arg -incoming --qemu-arg 'exec:cat saved'
+    local reads
+    reads=$(disk_stat disk read_bytes)
+    assert_equal "$(md5sum <image)" "$(vm restored 'md5sum </dev/vda')"
+    assert_equal "$reads" "$(disk_stat disk read_bytes)" "bytes read from the disk, not the restored cache"
+    vm_kill restored
+}
+
+has_copied_all_memory() {
+    [[ $(qmp "$1" query-migrate) =~ \"dirty-sync-count\":\ ([0-9]+) ]] && ((BASH_REMATCH[1] >= 2))
+}
