@@ -33,7 +33,7 @@ const ALLOWED: &[c_long] = &[
     SYS_timerfd_settime, SYS_wait4,
     // Threads.
     SYS_exit, SYS_exit_group, SYS_getpid, SYS_gettid, SYS_rseq, SYS_sched_getaffinity,
-    SYS_sched_setaffinity, SYS_set_robust_list,
+    SYS_sched_setaffinity, SYS_set_robust_list, SYS_set_tid_address,
     // Signals.
     SYS_restart_syscall, SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_sigaltstack,
     // Clocks, where the vDSO does not serve them, and the seeds of hash maps.
