@@ -143,34 +143,38 @@ make_module() {
 }
 
 # build_module SOURCE_DIR DESTINATION_DIR: builds a module of ours and copies the .ko.
-# Each kernel has a build folder of its own, so the source tree stays clean.
+# Even with nothing to do make takes a second or two, so each result is cached by its inputs.
 build_module() {
-    local key
-    key=$(cksum <<<"$1 $kernel_build")
-    local dir=$cache/modules/${1##*/}-${key%% *}
-    locked "$dir.lock" update_module "$1" "$dir" "$2"
+    local inputs
+    [[ $cache =~ $PLAIN_PATH ]] || die "modules cannot be built in $cache; set RADIXBLK_CACHE to a plainer path"
+    [[ -f $kernel_build/Module.symvers ]] || die "install the kernel's headers: $kernel_build has no Module.symvers"
+    inputs=$(cat -- "$1"/{Kbuild,*.[ch]} "$kernel_build"/{Module.symvers,.config,include/generated/utsrelease.h} | md5sum)
+    local entry=$cache/modules/${1##*/}-${inputs%% *}
+    cached "$entry" compile_module "$1"
+    cp -- "$entry"/*.ko "$2"
 }
 
-update_module() {
-    local source=$1 dir=$2 destination=$3 inputs
-    [[ $dir =~ $PLAIN_PATH ]] || die "modules cannot be built in $dir; set RADIXBLK_CACHE to a plainer path"
-    [[ -f $kernel_build/Module.symvers ]] || die "install the kernel's headers: $kernel_build has no Module.symvers"
-    # Even with nothing to do, make takes a second or two.
-    inputs=$(cksum -- "$source"/{Kbuild*,*.[ch]} "$kernel_build"/{Module.symvers,.config})
-    if [[ ! -f $dir/inputs || $inputs != "$(<"$dir/inputs")" ]]; then
-        command -v make >/dev/null || die "install make and gcc to build the ${source##*/} module"
-        rm -f -- "$dir/inputs"
-        copy_changed_sources "$source" "$dir"
-        quietly "build the ${source##*/} module" make_module "$dir"
-        printf '%s\n' "$inputs" >"$dir/inputs"
-    fi
-    cp -- "$dir"/*.ko "$destination"
+# Each checkout and kernel has a build folder, so rebuilds are small and the sources stay clean.
+compile_module() {
+    local source=$1 destination=$2 key
+    command -v make >/dev/null || die "install make and gcc to build the ${source##*/} module"
+    key=$(cksum <<<"$source $kernel_build")
+    local dir=$cache/module-builds/${source##*/}-${key%% *}
+    locked "$dir.lock" compile_module_in "$dir"
+}
+
+compile_module_in() {
+    copy_changed_sources "$source" "$1"
+    quietly "build the ${source##*/} module" make_module "$1"
+    cp -- "$1"/*.ko "$destination"
+    # Debugging information slows the boot. A debugger finds it in the build folder.
+    strip --strip-debug -- "$destination"/*.ko
 }
 
 copy_changed_sources() {
     local file
     mkdir -p -- "$2"
-    for file in "$1"/{Kbuild*,*.[ch]}; do
+    for file in "$1"/{Kbuild,*.[ch]}; do
         cmp -s -- "$file" "$2/${file##*/}" || cp -- "$file" "$2"
     done
 }

@@ -42,7 +42,7 @@ assert_fails() {
 
 # eventually COMMAND...: waits for COMMAND to succeed, for up to two minutes.
 eventually() {
-    local deadline=$((SECONDS + 120))
+    local deadline=$((SECONDS + 120 * ${TEST_PATIENCE:-1}))
     until "$@"; do
         ((SECONDS < deadline)) || fail "$(place_of_assertion): never came true: $*"
         sleep 0.1
