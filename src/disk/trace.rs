@@ -2,14 +2,14 @@
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Command, Disk, Failure, SECTOR_SIZE, Zeroing};
 use crate::split::{Segment, split};
-use crate::store::{Handle, PAGE_SIZE, Tally};
+use crate::store::{Handle, PAGE_SIZE, Tally, lock};
 
 /// The events that may wait for one tracer.
 const BACKLOG: usize = 4096;
@@ -58,6 +58,8 @@ struct Subscriber {
     since: Instant,
     seq: u64,
     lost: u64,
+    /// The last of the lost events. It carries their count if no later event comes to do that.
+    overflow: Option<TraceEvent>,
 }
 
 impl Subscriber {
@@ -71,7 +73,10 @@ impl Subscriber {
             ..event.clone()
         };
         self.seq += 1;
-        self.lost = self.sender.try_send(event).map_or(lost + 1, |()| 0);
+        (self.lost, self.overflow) = match self.sender.try_send(event) {
+            Err(TrySendError::Full(event)) => (lost + 1, Some(event)),
+            _ => (0, None),
+        };
     }
 }
 
@@ -190,7 +195,18 @@ pub struct Tracer {
 impl Tracer {
     /// The next event, unless none comes within `timeout`.
     pub fn next(&self, timeout: Duration) -> Option<TraceEvent> {
-        self.receiver.recv_timeout(timeout).ok()
+        let queued = self.receiver.recv_timeout(timeout).ok();
+        queued.or_else(|| self.overflow())
+    }
+
+    fn overflow(&self) -> Option<TraceEvent> {
+        let subscribers = &mut lock(&self.disk.hooks).tracers.subscribers;
+        let own = subscribers.iter_mut().find(|found| found.id == self.id)?;
+        // Events may have been queued before the lock was ours, and they are older.
+        self.receiver.try_recv().ok().or_else(|| {
+            own.lost = 0;
+            own.overflow.take()
+        })
     }
 }
 
@@ -215,6 +231,7 @@ impl Disk {
                 since,
                 seq: 0,
                 lost: 0,
+                overflow: None,
             });
             id
         });

@@ -78,7 +78,7 @@ fn every_reader_gets_a_line_for_each_request_and_ends_with_the_server() {
 
 #[test]
 fn a_reader_that_stalls_loses_counted_events_and_the_guest_runs_on() {
-    const REQUESTS: u64 = 40_000;
+    const REQUESTS: u64 = 20_000;
     let server = small_server();
     let mut raw = Raw::connect(&server);
     assert_eq!(raw.call(json!({"command": "trace"}))["reply"], "tracing");
@@ -90,23 +90,15 @@ fn a_reader_that_stalls_loses_counted_events_and_the_guest_runs_on() {
             .into_iter()
             .for_each(|read| drop(guest.finish(read).unwrap()));
     }
-    // A count travels with the next event, so make one whenever there is room for it.
-    let (mut seen, mut lost, mut flushes) = (0, 0, 0);
-    while lost == 0 {
-        lost += raw.reply()["event"]["lost"].as_u64().unwrap();
-        seen += 1;
-        if seen % 500 == 0 {
-            guest.flush().unwrap();
-            flushes += 1;
-        }
-    }
-    while seen + lost < REQUESTS + flushes {
-        guest.flush().unwrap();
+    let (mut seen, mut lost) = (0, 0);
+    while seen + lost < REQUESTS {
         let event = &raw.reply()["event"];
         lost += event["lost"].as_u64().unwrap();
+        assert_eq!(event["seq"], seen + lost);
         seen += 1;
     }
-    assert!(lost > 0 && seen < REQUESTS);
+    assert!(lost > 0);
+    assert_eq!(seen + lost, REQUESTS);
 }
 
 #[test]
