@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
 
+use super::image_options::ImageOptions;
 use super::units::{parse_duration, parse_size};
 use super::{note, print_line};
 use crate::crash::{self, Check, Error, Failure, Log, Replay, Runner, Selection, Shard, State};
-use crate::image::{self, Image, shell_word};
+use crate::image::shell_word;
 
 const DEFAULT_TIMEOUT: &str = "2m";
 
@@ -29,13 +30,8 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
 
-    /// The image's format [default: guessed]
-    #[arg(long, value_name = "FORMAT", requires = "image")]
-    image_format: Option<image::Format>,
-
-    /// Open the backing and data files that a qcow2 image names
-    #[arg(long, requires = "image")]
-    image_follow_backing: bool,
+    #[command(flatten)]
+    image_options: ImageOptions,
 
     /// The disk's size [default: the log's, else the image's]
     #[arg(long, value_parser = parse_size)]
@@ -121,12 +117,8 @@ fn open_replay(args: &Args) -> Result<Replay, Error> {
     };
     let file = File::open(&args.log).map_err(|error| in_log(error.into()))?;
     let log = Log::read(&file).map_err(in_log)?;
-    let options = image::OpenOptions {
-        format: args.image_format,
-        follow_backing: args.image_follow_backing,
-    };
-    let image = args.image.as_deref().map(|path| Image::open(path, options));
-    Replay::new(log, file, image.transpose()?, args.size)
+    let image = args.image_options.open(args.image.as_deref())?;
+    Replay::new(log, file, image, args.size)
 }
 
 fn choose_states(args: &Args, log: &Log) -> Result<Vec<State>, Error> {
@@ -187,10 +179,14 @@ fn repeat_command(args: &Args, state: &State) -> String {
     if let Some(image) = &args.image {
         words.push(format!("--image {}", shell_word(image)));
     }
-    if let Some(format) = args.image_format.and_then(|one| one.to_possible_value()) {
+    if let Some(format) = args
+        .image_options
+        .image_format
+        .and_then(|one| one.to_possible_value())
+    {
         words.push(format!("--image-format {}", format.get_name()));
     }
-    if args.image_follow_backing {
+    if args.image_options.image_follow_backing {
         words.push("--image-follow-backing".to_owned());
     }
     if let Some(size) = args.size {

@@ -8,10 +8,10 @@ use crate::image::{self, Image};
 pub struct ImageOptions {
     /// Take the image for this format instead of guessing
     #[arg(long, value_name = "FORMAT", requires = "image")]
-    image_format: Option<image::Format>,
+    pub image_format: Option<image::Format>,
     /// Open the backing and data files that a qcow2 image names; only for images that you trust
     #[arg(long, requires = "image")]
-    image_follow_backing: bool,
+    pub image_follow_backing: bool,
 }
 
 impl ImageOptions {

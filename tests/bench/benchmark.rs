@@ -10,6 +10,7 @@ mod support;
 mod back_end;
 mod chart;
 mod costs;
+mod crash_states;
 mod generator;
 mod guest;
 mod memcpy;
@@ -87,6 +88,8 @@ enum Section {
     Memory,
     /// The time of a snapshot, a fork and a rollback
     Snapshot,
+    /// The time that `crash-test` takes for a state, on the span and on ten times the span
+    CrashStates,
     /// fio in a guest
     Guest,
 }
@@ -154,6 +157,7 @@ fn main() {
             Section::Cpu => costs::cpu(&options),
             Section::Memory => costs::memory(&options),
             Section::Snapshot => costs::snapshot_times(&options),
+            Section::CrashStates => crash_states::rate(&options),
             Section::Guest => guest::fio(&options),
         }
     }
