@@ -55,13 +55,29 @@ impl Interpreter {
                     self.extent(event.number("ino")?, logical, block, count),
                 )
             }
-            name if name.starts_with("tinyfs_extent") => {
+            name if name.starts_with("tinyfs_extent_") => {
                 let (logical, block) = (event.number("logical")?, event.number("block")?);
-                let count = event.number("count")?;
+                let (ino, count) = (event.number("ino")?, event.number("count")?);
+                let extent = self.extent(ino, logical, block, count);
+                let unwritten = if event.field("state") == Some("unwritten") {
+                    ", unwritten"
+                } else {
+                    ""
+                };
+                let action = printable(&name["tinyfs_extent_".len()..]);
+                one(Layer::Extent, format!("{action} {extent}{unwritten}"))
+            }
+            "tinyfs_block_dirty" => {
+                let (kind, block) = (printable(event.field("kind")?), event.number("block")?);
                 one(
-                    Layer::Extent,
-                    self.extent(event.number("ino")?, logical, block, count),
+                    Layer::Journal,
+                    format!("block {block} ({kind}) joins the transaction"),
                 )
+            }
+            // The block request that follows tells these, under the name that they give it.
+            name if name.starts_with("tinyfs_block_") => {
+                self.learn(event);
+                return None;
             }
             name if name.starts_with("tinyfs_") || name.starts_with("jbd2_") => {
                 self.learn(event);

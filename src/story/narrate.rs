@@ -14,7 +14,9 @@ use super::request;
 use super::scene::{Layer, Scene, Step, printable};
 
 const WAITING_CALLS: [&str; 6] = ["sync", "syncfs", "fsync", "fdatasync", "msync", "umount2"];
-const READING_CALLS: [&str; 5] = ["read", "pread64", "readv", "preadv", "preadv2"];
+const READING_CALLS: [&str; 7] = [
+    "read", "pread64", "readv", "preadv", "preadv2", "sendfile", "splice",
+];
 
 pub fn narrate(joined: &Joined) -> Vec<Scene> {
     let mut narrator = Narrator {

@@ -78,9 +78,9 @@ fn virtqueue(served: &TraceEvent) -> String {
         text += &format!(" {}", span("sector", served.sector, served.sectors));
     }
     if !served.segments.is_empty() {
-        let count = counted(served.segments.len() as u64, "segment");
-        let lengths = listed(served.segments.iter().map(u32::to_string));
-        text += &format!(" in {count} ({lengths} bytes)");
+        let bytes: u64 = served.segments.iter().copied().map(u64::from).sum();
+        let segments = served.segments.iter().filter(|&&length| length > 0).count();
+        text += &format!(", {bytes} bytes in {}", counted(segments as u64, "segment"));
     }
     format!("{text}, {}", served.status)
 }

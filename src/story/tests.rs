@@ -97,7 +97,7 @@ fn a_request_issued_by_a_worker_stays_with_the_call_that_queued_it() {
     let story = story(
         &[
             "sh-1 vfs_call: call=write task=sh fd=3 path=",
-            "sh-1 tinyfs_extent: dev=254:0 ino=5 logical=0 block=1 count=1",
+            "sh-1 tinyfs_extent_map: dev=254:0 ino=5 logical=0 block=1 count=1",
             "sh-1 block_bio_queue: 254,0 WS 8 + 8 [sh]",
             "kworker-2 block_rq_issue: 254,0 WS 4096 () 8 + 8 [kworker]",
             "sh-1 vfs_return: result=4096",
