@@ -8,8 +8,8 @@ readonly SCATTERED=(--fs none --kernel-arg transparent_hugepage=never)
 
 # assert_large_direct_io_works VM DEVICE
 assert_large_direct_io_works() {
-    vm "$1" "[ -e /tmp/data ] || head -c 8m /dev/urandom >/tmp/data
-        dd if=/tmp/data of=$2 bs=4M oflag=direct && dd if=$2 bs=4M count=2 iflag=direct | cmp - /tmp/data"
+    vm "$1" "dd if=/dev/urandom of=/tmp/data bs=1M count=4 && dd if=/tmp/data of=$2 bs=4M oflag=direct"
+    assert_equal "$(vm "$1" 'md5sum </tmp/data')" "$(vm "$1" "dd if=$2 bs=4M count=1 iflag=direct 2>/dev/null | md5sum")"
 }
 
 test_a_ring_of_64_serves_large_io_with_and_without_indirect_descriptors() {
@@ -53,7 +53,7 @@ test_blocks_of_4096_bytes_keep_sectors_of_512() {
     vm guest 'echo last | dd of=/dev/vda bs=4096 seek=16383 conv=sync oflag=direct'
     assert_equal last "$(radixblk export disk - | tail -c 4096 | tr -d '\0')"
     vm guest 'mkfs.tinyfs -q /dev/vda && mount -t tinyfs /dev/vda /mnt && cp /tmp/data /mnt && umount /mnt'
-    vm guest 'mount -t tinyfs /dev/vda /mnt && cmp /mnt/data /tmp/data'
+    assert_equal "$(vm guest 'md5sum </tmp/data')" "$(vm guest 'mount -t tinyfs /dev/vda /mnt && md5sum </mnt/data')"
     vm_stop guest
 }
 

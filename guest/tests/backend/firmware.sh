@@ -22,9 +22,10 @@ make_initramfs() {
 /bin/busybox --install -s /bin
 mount -t devtmpfs none /dev
 for module in $(cat /lib/modules/order); do insmod /lib/modules/$module.ko; done
-boots=$(tail -c 512 /dev/vda | tr -d '\0')
+last_sector=$((64 * 2048 - 1))
+boots=$(dd if=/dev/vda skip=$last_sector | tr -d '\0')
 echo "<4>boot number $((boots + 1))" >/dev/kmsg
-printf %s $((boots + 1)) | dd of=/dev/vda seek=$((64 * 2048 - 1)) conv=fsync
+printf %s $((boots + 1)) | dd of=/dev/vda seek=$last_sector conv=fsync
 if [ -z "$boots" ]; then reboot -f; else poweroff -f; fi
 END
     chmod +x root/init

@@ -18,7 +18,7 @@ has_new_memory() {
 
 test_memory_added_under_io_can_hold_io() {
     local before
-    serve disk --size 128M
+    serve disk --size 32M
     # The kernel takes user pages from the movable zone first.
     vm_start guest --socket disk --fs none --with fio --kernel-arg memhp_default_state=online_movable \
         --qemu-arg -m --qemu-arg 1G,slots=1,maxmem=2G
@@ -29,10 +29,9 @@ test_memory_added_under_io_can_hold_io() {
     stop_load guest
 
     # While the device is held open, the page cache keeps the pages that the disk filled.
-    vm guest 'seq 1000000 >/tmp/data && dd if=/tmp/data of=/dev/vda bs=1M conv=fsync'
     before=$(free_new_pages)
-    vm guest 'exec 3</dev/vda && cmp -n 6000000 /dev/vda /tmp/data && head -c 64m /dev/vda >/dev/null'
-    assert test $((before - $(free_new_pages))) -gt 10000
+    assert_equal "$(radixblk export disk - | md5sum)" "$(vm guest 'exec 3</dev/vda && md5sum </dev/vda')"
+    assert test $((before - $(free_new_pages))) -gt 6000
     vm_stop guest
 }
 

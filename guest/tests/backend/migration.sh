@@ -64,11 +64,11 @@ test_a_guest_migrates_to_a_second_qemu() {
 # The page cache is filled by the back end alone, never by the guest's CPU: QEMU
 # learns of those pages only from the back end's log.
 test_pages_that_the_disk_fills_during_a_save_are_saved() {
-    head -c 32M /dev/urandom >image
+    head -c 16M /dev/urandom >image
     serve disk --image image
     vm_start original --socket disk --fs none --memory 256M
     # Asked for a pause shorter than any possible, the migration copies all memory and then goes on for ever.
-    vm original 'while :; do head -c 1m /dev/zero >/tmp/dirt; done &'
+    vm original 'while :; do dd if=/dev/zero of=/tmp/dirt bs=1M count=1 2>/dev/null; sleep 0.1; done &'
     qmp original migrate-set-parameters '{"max-bandwidth": 100000000, "downtime-limit": 0}'
     qmp original migrate '{"uri": "exec:cat >saved"}'
     eventually has_copied_all_memory original

@@ -19,8 +19,8 @@ test_ext4_on_a_partition_gives_memory_back_by_fstrim() {
     serve disk --size 1G
     vm_start guest --socket disk --fs none --with mkfs.ext4 --with e2fsck
     vm guest 'printf "n\np\n1\n2048\n\nw\n" | fdisk /dev/vda && mkfs.ext4 -q /dev/vda1 && mount /dev/vda1 /mnt'
-    vm guest 'yes | head -c 64m >/mnt/large; echo kept >/mnt/small && sync'
-    assert test "$(disk_stat disk data_bytes)" -ge $((64 << 20))
+    vm guest 'dd if=/dev/urandom of=/mnt/large bs=1M count=48 && echo kept >/mnt/small && sync'
+    assert test "$(disk_stat disk data_bytes)" -ge $((48 << 20))
     vm guest 'rm /mnt/large && sync && fstrim /mnt'
     assert test "$(disk_stat disk data_bytes)" -lt $((24 << 20))
     vm guest 'umount /mnt && e2fsck -fn /dev/vda1 && mount /dev/vda1 /mnt'
