@@ -83,6 +83,18 @@ const char *tinyfs_kind_name(const struct buffer_head *bh)
 	return kind_name(kind);
 }
 
+/* Starts to read a run of blocks, in one request, and does not wait. */
+void tinyfs_read_ahead(struct super_block *sb, u64 block, u32 count, const char *kind)
+{
+	struct blk_plug plug;
+
+	trace_tinyfs_block_read(sb, block, count, kind);
+	blk_start_plug(&plug);
+	while (count--)
+		sb_breadahead(sb, block++);
+	blk_finish_plug(&plug);
+}
+
 /* Reads a block without checking it. */
 struct buffer_head *tinyfs_read_raw(struct super_block *sb, u64 block,
 				    const char *kind)

@@ -272,7 +272,7 @@ int tinyfs_mark_written(struct inode *inode, loff_t pos, loff_t end)
 	int err = 0;
 
 	while (!err && pos < end)
-		err = tinyfs_begin(inode->i_sb, TINYFS_NEED_RESERVE) ?:
+		err = tinyfs_begin(inode->i_sb, TINYFS_NEED_LAST_BLOCKS) ?:
 		      tinyfs_end(inode->i_sb, mark_extent_written(inode, &pos, end));
 	return err;
 }

@@ -13,6 +13,8 @@
 #include "tinyfs.h"
 #include "trace.h"
 
+#define READ_AHEAD_BLOCKS	32
+
 static __le64 encode_time(struct timespec64 time)
 {
 	return cpu_to_le64((u64)time.tv_sec * NSEC_PER_SEC + time.tv_nsec);
@@ -108,6 +110,21 @@ static int attach(struct inode *inode,
 	return 0;
 }
 
+/* Files that were made together are often used together, and lie side by side. */
+static void read_table_around(struct super_block *sb, u32 number)
+{
+	struct tinyfs_fs *fs = tinyfs_fs(sb);
+	u64 table = fs->table_start[TINYFS_INODE_TABLE];
+	u64 index = (number - 1) / TINYFS_INODES_PER_BLOCK;
+	u64 first = round_down(index, READ_AHEAD_BLOCKS);
+	u64 end = min(first + READ_AHEAD_BLOCKS, tinyfs_initialised(fs, TINYFS_INODE_TABLE));
+	struct buffer_head *cached = sb_find_get_block(sb, table + index);
+
+	if (!cached && first + 1 < end)
+		tinyfs_read_ahead(sb, table + first, end - first, "inode");
+	brelse(cached);
+}
+
 static bool size_suits_mode(u64 size, umode_t mode)
 {
 	switch (mode & S_IFMT) {
@@ -193,6 +210,7 @@ struct inode *tinyfs_iget(struct super_block *sb, u32 number, bool orphan)
 		return ERR_PTR(-ENOMEM);
 	if (!(inode->i_state & I_NEW))
 		return inode;
+	read_table_around(sb, number);
 	err = attach(inode, tinyfs_read_table) ?: load(inode, orphan);
 	if (err) {
 		iget_failed(inode);

@@ -238,9 +238,16 @@ static void unlock_journal(struct tinyfs_journal *journal)
 
 static bool lacks_space(const struct tinyfs_fs *fs, enum tinyfs_need need)
 {
-	if (need == TINYFS_NEED_SPACE)
+	switch (need) {
+	case TINYFS_NEED_SPACE:
 		return tinyfs_usable_blocks(fs) <= fs->reserve;
-	return need == TINYFS_NEED_RESERVE && tinyfs_usable_blocks(fs) < STEP_NODES;
+	case TINYFS_NEED_RESERVE:
+		return tinyfs_usable_blocks(fs) < fs->reserve / 2;
+	case TINYFS_NEED_LAST_BLOCKS:
+		return tinyfs_usable_blocks(fs) < STEP_NODES;
+	default:
+		return false;
+	}
 }
 
 int tinyfs_begin(struct super_block *sb, enum tinyfs_need need)

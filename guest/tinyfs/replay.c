@@ -26,16 +26,6 @@ static bool opens_next_record(const struct tinyfs_journal *journal,
 	       tinyfs_is_sealed(&record->header);
 }
 
-static void read_ahead(struct super_block *sb, u64 block, u32 count)
-{
-	struct blk_plug plug;
-
-	blk_start_plug(&plug);
-	while (count--)
-		sb_breadahead(sb, block++);
-	blk_finish_plug(&plug);
-}
-
 /* Returns the number of images in the record at the head, or 0 at the end. */
 static int check_record(struct super_block *sb)
 {
@@ -56,7 +46,7 @@ static int check_record(struct super_block *sb)
 		return 0;
 
 	trace_tinyfs_journal_replay(sb, 1 + count);
-	read_ahead(sb, TINYFS_JOURNAL_START + journal->head + 1, count);
+	tinyfs_read_ahead(sb, TINYFS_JOURNAL_START + journal->head + 1, count, "journal");
 	for (i = 1; valid && i <= count; i++) {
 		bh = read_journal(sb, journal->head + i);
 		if (IS_ERR(bh))

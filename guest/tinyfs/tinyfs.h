@@ -173,6 +173,7 @@ u32 tinyfs_crc(u32 crc, const void *bytes, size_t length);
 void tinyfs_seal(struct tinyfs_header *header);
 bool tinyfs_is_sealed(const struct tinyfs_header *header);
 const char *tinyfs_kind_name(const struct buffer_head *bh);
+void tinyfs_read_ahead(struct super_block *sb, u64 block, u32 count, const char *kind);
 struct buffer_head *tinyfs_read_raw(struct super_block *sb, u64 block,
 				    const char *kind);
 struct buffer_head *tinyfs_read_block(struct super_block *sb, u64 block,
@@ -187,8 +188,9 @@ int tinyfs_batch_finish(struct tinyfs_batch *batch);
 /* What a step may ask of the allocator. */
 enum tinyfs_need {
 	TINYFS_NEED_NOTHING,
-	TINYFS_NEED_RESERVE,	/* a few tree nodes, even on a full disk */
-	TINYFS_NEED_SPACE,	/* refused on a full disk */
+	TINYFS_NEED_LAST_BLOCKS,	/* tree nodes for writeback, which must not fail */
+	TINYFS_NEED_RESERVE,		/* tree nodes, from the first half of the reserve */
+	TINYFS_NEED_SPACE,		/* refused on a full disk */
 };
 
 int tinyfs_journal_init(struct super_block *sb);

@@ -15,7 +15,10 @@
 #include "tinyfs.h"
 #include "trace.h"
 
-/* The step at which a new size takes effect, all at once. */
+/*
+ * The step at which a new size takes effect, in memory as on disk. So writeback
+ * that ends past a new, smaller size finds the inode an orphan already.
+ */
 static int store_size(struct inode *inode, loff_t size, bool shrinking)
 {
 	int err = tinyfs_begin(inode->i_sb, TINYFS_NEED_NOTHING);
@@ -26,6 +29,7 @@ static int store_size(struct inode *inode, loff_t size, bool shrinking)
 		tinyfs_orphan_add(inode);
 	else
 		tinyfs_order_data(inode->i_sb);
+	i_size_write(inode, size);
 	WRITE_ONCE(tinyfs_info(inode)->disk_size, size);
 	tinyfs_store_inode(inode);
 	return tinyfs_end(inode->i_sb, 0);
@@ -33,12 +37,8 @@ static int store_size(struct inode *inode, loff_t size, bool shrinking)
 
 static int grow(struct inode *inode, loff_t size)
 {
-	int err = tinyfs_zero_in_block(inode, inode->i_size, size) ?:
-		  store_size(inode, size, false);
-
-	if (!err)
-		truncate_setsize(inode, size);
-	return err;
+	return tinyfs_zero_in_block(inode, inode->i_size, size) ?:
+	       store_size(inode, size, false);
 }
 
 /*
@@ -61,10 +61,13 @@ static int zero_cut_tail(struct inode *inode, loff_t size)
 static int shrink(struct inode *inode, loff_t size)
 {
 	bool cuts = size < inode->i_size;
+	int err = store_size(inode, size, true);
 
-	truncate_setsize(inode, size);
-	return store_size(inode, size, true) ?: tinyfs_finish_truncate(inode) ?:
-	       cuts ? zero_cut_tail(inode, size) : 0;
+	if (err)
+		return err;
+	truncate_pagecache(inode, size);
+	err = tinyfs_finish_truncate(inode);
+	return !err && cuts ? zero_cut_tail(inode, size) : err;
 }
 
 /* Sets the size. Unless that grows, all blocks past it are freed. */
