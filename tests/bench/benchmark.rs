@@ -142,6 +142,10 @@ fn main() {
 
     let mut charted = Vec::new();
     for section in &options.sections {
+        println!(
+            "\n== {} ==",
+            section.to_possible_value().unwrap().get_name()
+        );
         match section {
             Section::Random => charted.extend(speed::against_peers(&options, &workload::RANDOM)),
             Section::Sequential => {

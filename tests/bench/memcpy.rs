@@ -91,8 +91,10 @@ pub fn copy_unverified(copier: &mut impl Copier, mut run: Run) -> Achieved {
         }
         copier.transfer(&batch, blocks);
         for (request, block) in batch.iter().zip(blocks.chunks_exact(len)) {
-            // SAFETY: as above.
-            unsafe { run.check(block.as_ptr(), request.offset) };
+            if !request.write {
+                // SAFETY: as above.
+                unsafe { run.check(block.as_ptr(), request.offset) };
+            }
         }
         requests += depth as u64;
     }

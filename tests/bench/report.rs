@@ -102,13 +102,13 @@ impl Table {
         let first = &self.rows[0];
         println!("\n{} ({})", self.title, self.unit.symbol());
         println!(
-            "  {:26}{:>9}{:>9}{:>9}   {} / this",
+            "  {:25}{:>9}{:>9}{:>9}   {} / this",
             "", "median", "least", "most", first.name
         );
         for row in &self.rows {
             let (least, most) = (row.figures[0], row.figures[row.figures.len() - 1]);
             let (name, median, ratio) = (&row.name, row.median(), first.median() / row.median());
-            println!("  {name:26}{median:9.3}{least:9.3}{most:9.3}{ratio:9.2}");
+            println!("  {name:25} {median:8.3} {least:8.3} {most:8.3} {ratio:8.2}");
         }
     }
 }
