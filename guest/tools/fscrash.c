@@ -60,7 +60,7 @@ static char *path_of(int name, char path[static 256])
 
 static unsigned char byte_of(int number, long offset)
 {
-	return 1 + (((uint64_t)number << 20 | offset) * 0x9e3779b97f4a7c15 >> 40) % 255;
+	return ((uint64_t)number << 20 | offset) * 0x9e3779b97f4a7c15 >> 56 | 1;
 }
 
 static bool is_fsync(int number)
@@ -139,9 +139,11 @@ static void apply(int number, unsigned char contents[static MAX_SIZE])
 {
 	const struct step *step = &steps[number];
 
-	if (step->kind <= PUNCH)
-		for (long at = step->offset; at < step->offset + step->length; at++)
-			contents[at] = step->kind == PUNCH ? 0 : byte_of(number, at);
+	if (step->kind < PUNCH)
+		for (long at = step->offset, end = at + step->length; at < end; at++)
+			contents[at] = byte_of(number, at);
+	if (step->kind == PUNCH)
+		memset(contents + step->offset, 0, step->length);
 	if (step->kind == TRUNCATE)
 		memset(contents + step->size, 0, MAX_SIZE - step->size);
 }
@@ -227,16 +229,17 @@ static const char *judge_file(int name, int file, int marked, int last)
 	for (int number = file; number <= marked; number++)
 		if (steps[number].file == file && is_fsync(number))
 			durable = number;
-	/* Without an fsync, the file may be as it was just after its creation: empty. */
+	/* Without an fsync, the file may be as it was at its creation: empty, or all a hole. */
 	size_allowed = !durable && !size;
-	for (long i = 0; i < MIN(size, MAX_SIZE); i++)
-		allowed[i] = !durable && !found[i];
+	memset(allowed, false, MIN(size, MAX_SIZE));
 	memset(contents, 0, sizeof(contents));
 	for (int number = file; number <= last; number++) {
 		if (steps[number].file != file)
 			continue;
 		apply(number, contents);
 		if (number >= durable) {
+			if (size == steps[number].size && !memcmp(found, contents, size))
+				return NULL;
 			/* A write that grows the file may have reached the disk in part. */
 			size_allowed |= size == steps[number].size ||
 					(number > durable && steps[number].kind < PUNCH &&
@@ -246,7 +249,7 @@ static const char *judge_file(int name, int file, int marked, int last)
 		}
 		before = steps[number].size;
 	}
-	while (size_allowed && at < size && allowed[at])
+	while (size_allowed && at < size && (allowed[at] || (!durable && !found[at])))
 		at++;
 	if (size_allowed && at == size)
 		return NULL;

@@ -26,8 +26,8 @@ const IMAGE: &str = "image";
 const MARKS: &str = "marks";
 const CHUNK_SIZE: u64 = 256 << 10;
 
-/// Comparing less data than this takes a few milliseconds: no more than a spy adds to a check.
-const WORTH_A_SPY: u64 = 16 << 20;
+/// Comparing less data than this takes about as long as a spy adds to a run of fsck.
+const WORTH_A_SPY: u64 = 64 << 20;
 
 pub(super) struct Scratch<'a> {
     view: View<'a>,

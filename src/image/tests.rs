@@ -62,7 +62,7 @@ impl Folder {
     }
 
     fn refusal(&self, name: &str, options: OpenOptions) -> String {
-        self.runs(name, options).err().expect(name).to_string()
+        self.runs(name, options).expect_err(name).to_string()
     }
 }
 

@@ -46,9 +46,9 @@ fn what_a_check_does_to_its_image_is_undone() {
 /// With this much data, and where FUSE can be mounted, writes are tracked instead of searched for.
 #[test]
 fn what_a_check_does_to_a_large_image_is_undone() {
-    let recording = Recording::of(&["--size", "20M"], |disk, mark| {
+    let recording = Recording::of(&["--size", "68M"], |disk, mark| {
         let data = pattern(1, 1 << 17);
-        for index in 8..144 {
+        for index in 8..528 {
             disk.write(index << 17, &data).unwrap();
         }
         mark("filled");
@@ -56,8 +56,8 @@ fn what_a_check_does_to_a_large_image_is_undone() {
             disk.write(page * 4096, &data[..4096]).unwrap();
         }
     });
-    let options = ["--after", "filled", "--states", "6", "-j1"];
-    let mischiefs = [SCRIBBLE, PUNCH, ": >{}; truncate -s 20M {}"];
+    let options = ["--after", "filled", "--states", "4", "-j1"];
+    let mischiefs = [SCRIBBLE, PUNCH, ": >{}; truncate -s 68M {}"];
     assert_harmless(&recording, &options, &mischiefs);
 }
 

@@ -20,10 +20,12 @@ record_tinyfs() {
     record tinyfs "$1" discard
 }
 
-# keep_states COUNT: copies some states to states/STEP.*.
+# keep_states COUNT: copies some states to states/STEP.*. They are a shard of
+# a larger plan, because a small plan is mostly flush points.
 keep_states() {
     mkdir states
-    crash_test 'cp {} "$(mktemp "states/$(tail -n 1 "$RADIXBLK_MARKS").XXXXXX")"' --states "$1"
+    crash_test 'cp {} "$(mktemp "states/$(tail -n 1 "$RADIXBLK_MARKS").XXXXXX")"' \
+        --states $(($1 * 10)) --shard 1/10
 }
 
 # fullest_journals COUNT: prints the kept states that have the most to replay.
