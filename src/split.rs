@@ -32,27 +32,58 @@ pub struct Piece {
 }
 
 /// Cuts `segments`, which belong on the disk from byte `offset` on, into pieces, none empty.
-#[inline]
-pub fn split(mut offset: u64, segments: &[Segment]) -> impl Iterator<Item = Piece> {
-    let mut segments = segments.iter();
-    let mut rest = Segment::default();
-    std::iter::from_fn(move || {
-        while rest.len == 0 {
-            rest = *segments.next()?;
-        }
-        let within = (offset % PAGE_SIZE as u64) as usize;
-        let piece = Piece {
-            page: offset / PAGE_SIZE as u64,
-            offset: within,
-            address: rest.address,
-            len: rest.len.min(PAGE_SIZE - within),
-        };
+#[inline(always)]
+pub fn split(offset: u64, segments: &[Segment]) -> Pieces<'_> {
+    let (rest, later) = (Segment::default(), segments.iter());
+    Pieces {
+        offset,
+        rest,
+        later,
+    }
+}
+
+pub struct Pieces<'a> {
+    offset: u64,
+    /// What is left of the current segment.
+    rest: Segment,
+    later: std::slice::Iter<'a, Segment>,
+}
+
+impl Pieces<'_> {
+    /// The bytes that follow the last piece in its segment.
+    #[inline(always)]
+    pub fn rest_of_segment(&self) -> usize {
+        self.rest.len
+    }
+
+    /// Leaves out `len` of those bytes.
+    #[inline(always)]
+    pub fn advance(&mut self, len: usize) {
         // The last piece may end at the very top of either range.
-        offset = offset.wrapping_add(piece.len as u64);
-        rest.address = rest.address.wrapping_add(piece.len as u64);
-        rest.len -= piece.len;
+        self.offset = self.offset.wrapping_add(len as u64);
+        self.rest.address = self.rest.address.wrapping_add(len as u64);
+        self.rest.len -= len;
+    }
+}
+
+impl Iterator for Pieces<'_> {
+    type Item = Piece;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Piece> {
+        while self.rest.len == 0 {
+            self.rest = *self.later.next()?;
+        }
+        let within = (self.offset % PAGE_SIZE as u64) as usize;
+        let piece = Piece {
+            page: self.offset / PAGE_SIZE as u64,
+            offset: within,
+            address: self.rest.address,
+            len: self.rest.len.min(PAGE_SIZE - within),
+        };
+        self.advance(piece.len);
         Some(piece)
-    })
+    }
 }
 
 #[cfg(test)]

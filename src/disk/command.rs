@@ -88,7 +88,7 @@ impl Command<'_> {
 }
 
 impl Disk {
-    #[inline]
+    #[inline(always)]
     pub(super) fn check(&self, command: Command) -> Result<(), Failure> {
         match command {
             Command::Invalid(failure) => Err(failure),
@@ -103,7 +103,7 @@ impl Disk {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_range(&self, offset: u64, len: u64) -> Result<(), Failure> {
         match offset.checked_add(len) {
             Some(end) if end <= self.size() => Ok(()),

@@ -27,7 +27,7 @@ pub struct Counters<T = u64> {
 pub struct Sheet(Counters<AtomicU64>);
 
 impl Sheet {
-    #[inline]
+    #[inline(always)]
     pub fn count(&self, command: Command, result: Result<(), Failure>) {
         let add = |counter: &AtomicU64, amount: u64| {
             counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);

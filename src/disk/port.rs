@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::counters::Sheet;
 use super::transfer::Transfer;
 use super::{Command, Disk, Failure, GuestBytes};
-use crate::store::{Ahead, Copier, Full, Handle, lock};
+use crate::store::{Full, Handle, PAGE_SIZE, RecentPages, lock};
 
 /// Where a batch comes from.
 #[derive(Clone, Copy, Default)]
@@ -20,21 +20,24 @@ pub struct Origin {
 pub struct Port {
     pub(super) disk: Arc<Disk>,
     pub(super) handle: Handle,
-    copier: Copier,
+    recent: RecentPages,
     sheet: Arc<Sheet>,
-    /// For each command of the batch, where its copy will read from.
-    located: Vec<Ahead>,
 }
 
 impl Port {
     pub fn new(disk: Arc<Disk>) -> Self {
         Self {
             handle: disk.volume.handle(),
-            copier: Copier::default(),
+            recent: RecentPages::default(),
             sheet: disk.ledger.sheet(),
-            located: Vec::new(),
             disk,
         }
+    }
+
+    /// Starts the tree walks for the byte `offsets` of commands to come, so their misses overlap.
+    #[inline]
+    pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
+        (self.handle.access()).prefetch(offsets.map(|offset| offset / PAGE_SIZE as u64));
     }
 
     /// Carries out `commands` in order, and appends their results to `results`.
@@ -42,13 +45,27 @@ impl Port {
     pub fn execute<'a>(
         &mut self,
         origin: Origin,
-        commands: impl Iterator<Item = Command<'a>> + Clone,
+        commands: impl ExactSizeIterator<Item = Command<'a>> + Clone,
         memory: &impl GuestBytes,
         results: &mut Vec<Result<(), Failure>>,
     ) {
         let before = results.len();
         self.execute_plainly(commands.clone(), memory, results);
-        for command in commands.skip(results.len() - before) {
+        let done = results.len() - before;
+        if done < commands.len() {
+            self.execute_slowly(origin, commands.skip(done), memory, results);
+        }
+    }
+
+    #[cold]
+    fn execute_slowly<'a>(
+        &mut self,
+        origin: Origin,
+        commands: impl Iterator<Item = Command<'a>>,
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), Failure>>,
+    ) {
+        for command in commands {
             let disk = self.disk.clone();
             let result = lock(&disk.hooks).execute(self, origin, command, memory);
             self.sheet.count(command, result);
@@ -60,27 +77,18 @@ impl Port {
     #[inline]
     fn execute_plainly<'a>(
         &mut self,
-        commands: impl Iterator<Item = Command<'a>> + Clone,
+        commands: impl Iterator<Item = Command<'a>>,
         memory: &impl GuestBytes,
         results: &mut Vec<Result<(), Failure>>,
     ) {
-        let (access, copier) = (self.handle.access(), &mut self.copier);
-        let mut transfer = Transfer {
-            access,
-            copier,
-            memory,
-        };
+        let mut transfer = Transfer::begin(&self.handle, &mut self.recent, memory);
         // Read inside the batch: whoever sets a hook then waits for the batches that missed it.
         if self.disk.hooked.load(Acquire) {
             return;
         }
-        // All the tree walks come first, so that their cache misses overlap.
-        self.located.clear();
-        (self.located).extend(commands.clone().map(|command| transfer.locate(command)));
-        self.located.push(Ahead::default());
-        for (command, &ahead) in commands.zip(&self.located[1..]) {
+        for command in commands {
             let result = self.disk.check(command);
-            if result.is_ok() && transfer.apply(&self.disk, command, ahead).is_err() {
+            if result.is_ok() && transfer.apply(&self.disk, command).is_err() {
                 return;
             }
             self.sheet.count(command, result);
@@ -90,15 +98,8 @@ impl Port {
 
     /// Carries out one checked command, and waits for freed pages if it needs them.
     pub(super) fn apply(&mut self, command: Command, memory: &impl GuestBytes) -> Result<(), Full> {
-        let mut attempt = || {
-            let (access, copier) = (self.handle.access(), &mut self.copier);
-            Transfer {
-                access,
-                copier,
-                memory,
-            }
-            .apply(&self.disk, command, Ahead::default())
-        };
+        let mut attempt =
+            || Transfer::begin(&self.handle, &mut self.recent, memory).apply(&self.disk, command);
         attempt().or_else(|_| {
             self.disk.store.collect();
             attempt()

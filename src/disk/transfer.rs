@@ -3,8 +3,11 @@
 use std::ops::Range;
 
 use super::{Command, Data, Disk, Zeroing};
-use crate::split::{Segment, split};
-use crate::store::{Access, Ahead, Copier, Full, Handle, PAGE_SIZE, Span};
+use crate::split::{Piece, Pieces, Segment, split};
+use crate::store::{Access, Copier, Full, Handle, Need, PAGE_SIZE, RecentPages, Span};
+
+/// From this many adjacent pages on, one copy is faster than one for each.
+const LONG_RUN: usize = 8;
 
 /// The memory that a request's segments name.
 pub trait GuestBytes {
@@ -14,36 +17,35 @@ pub trait GuestBytes {
 
 /// A buffer of our own: an address is an offset into it.
 impl GuestBytes for Span<'_> {
-    #[inline]
+    #[inline(always)]
     fn span(&self, address: u64, len: usize) -> Span<'_> {
         self.slice(address as usize, len)
     }
 }
 
-/// What a worker moves bytes with during one batch.
+/// What a worker moves bytes with during one batch. The last of them move when it is dropped.
 pub struct Transfer<'a, M> {
-    pub access: Access<'a>,
-    pub copier: &'a mut Copier,
-    pub memory: &'a M,
+    access: Access<'a>,
+    copier: Copier<'a>,
+    memory: &'a M,
 }
 
-impl<M: GuestBytes> Transfer<'_, M> {
-    /// Where the copy for `command` will read from first.
-    #[inline]
-    pub fn locate(&self, command: Command) -> Ahead {
-        match command {
-            Command::Read(data) => (self.access.page(data.offset / PAGE_SIZE as u64))
-                .map_or_else(Ahead::default, Ahead::from),
-            _ => Ahead::default(),
+impl<'a, M: GuestBytes> Transfer<'a, M> {
+    #[inline(always)]
+    pub fn begin(handle: &'a Handle, recent: &'a mut RecentPages, memory: &'a M) -> Self {
+        Self {
+            access: handle.access(),
+            copier: Copier::new(recent),
+            memory,
         }
     }
 
-    /// Carries out `command`. Doing so again does no harm. `ahead` is what the next will read.
-    #[inline]
-    pub fn apply(&mut self, disk: &Disk, command: Command, ahead: Ahead) -> Result<(), Full> {
+    /// Carries out `command`. Doing so again does no harm.
+    #[inline(always)]
+    pub fn apply(&mut self, disk: &Disk, command: Command) -> Result<(), Full> {
         match command {
-            Command::Read(data) => self.read(data, ahead),
-            Command::Write(data) => self.write(data, ahead)?,
+            Command::Read(data) => self.read(data),
+            Command::Write(data) => self.write(data)?,
             Command::Zero(how, ranges) => self.zero(how, ranges)?,
             Command::Identify(segments) => self.put_text(&disk.settings.serial, segments),
             Command::Flush | Command::Invalid(_) => {}
@@ -51,34 +53,64 @@ impl<M: GuestBytes> Transfer<'_, M> {
         Ok(())
     }
 
-    #[inline]
-    fn read(&mut self, data: Data, ahead: Ahead) {
-        for piece in split(data.offset, data.segments) {
-            let target = self.memory.span(piece.address, piece.len);
-            match self.access.page(piece.page) {
-                Some(page) => {
-                    (self.copier).read(target, page.slice(piece.offset, piece.len), ahead)
-                }
-                None => target.zero(),
+    #[inline(always)]
+    fn read(&mut self, data: Data) {
+        let mut pieces = split(data.offset, data.segments);
+        while let Some(piece) = pieces.next() {
+            match self.find(piece, &mut pieces, Need::Any) {
+                Some(bytes) => self
+                    .copier
+                    .read(self.memory.span(piece.address, bytes.len()), bytes),
+                None => self.memory.span(piece.address, piece.len).zero(),
             }
         }
     }
 
-    #[inline]
-    fn write(&mut self, data: Data, ahead: Ahead) -> Result<(), Full> {
-        for piece in split(data.offset, data.segments) {
-            let source = self.memory.span(piece.address, piece.len);
-            if let Some(page) = self.access.owned_page(piece.page) {
-                (self.copier).overwrite(page.slice(piece.offset, piece.len), source, ahead);
-            } else {
-                let part = piece.offset..piece.offset + piece.len;
-                (self.access).write(piece.page, part, |target| target.copy_from(source))?;
+    #[inline(always)]
+    fn write(&mut self, data: Data) -> Result<(), Full> {
+        let mut pieces = split(data.offset, data.segments);
+        while let Some(piece) = pieces.next() {
+            match self.find(piece, &mut pieces, Need::Owned) {
+                Some(bytes) => self
+                    .copier
+                    .overwrite(bytes, self.memory.span(piece.address, bytes.len())),
+                None => self.write_new(piece, &mut pieces)?,
             }
         }
         Ok(())
     }
 
+    /// The bytes of `piece`. If many pages lie side by side from there on, it also takes their
+    /// `pieces`, and returns the bytes of them all.
+    #[inline(always)]
+    fn find(&self, piece: Piece, pieces: &mut Pieces, need: Need) -> Option<Span<'a>> {
+        let pages = 1 + pieces.rest_of_segment() / PAGE_SIZE;
+        if pages >= LONG_RUN && piece.offset == 0 {
+            let run = self.access.run(piece.page, pages, need)?;
+            if run.len() >= LONG_RUN * PAGE_SIZE {
+                pieces.advance(run.len() - piece.len);
+                return Some(run);
+            }
+        }
+        Some(
+            self.access
+                .page(piece.page, need)?
+                .slice(piece.offset, piece.len),
+        )
+    }
+
+    /// Writes `piece` to a page that is absent or shared, and perhaps some `pieces` after it too.
+    #[inline(never)]
+    fn write_new(&mut self, piece: Piece, pieces: &mut Pieces) -> Result<(), Full> {
+        self.copier.finish();
+        let fill = |bytes: Span| bytes.copy_from(self.memory.span(piece.address, bytes.len()));
+        let len = piece.len + pieces.rest_of_segment();
+        pieces.advance(self.access.write(piece.page, piece.offset, len, fill)? - piece.len);
+        Ok(())
+    }
+
     fn zero(&mut self, how: Zeroing, ranges: &[Range<u64>]) -> Result<(), Full> {
+        self.copier.finish();
         ranges.iter().try_for_each(|range| {
             if how == Zeroing::SecureErase {
                 self.access.scrub(range.clone());
@@ -101,7 +133,7 @@ impl<M: GuestBytes> Transfer<'_, M> {
 }
 
 impl<M> Drop for Transfer<'_, M> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.copier.finish();
     }
@@ -111,7 +143,7 @@ pub fn read_bytes(access: &Access, offset: u64, bytes: &mut [u8]) {
     let (address, len) = (0, bytes.len());
     for piece in split(offset, &[Segment { address, len }]) {
         let target = &mut bytes[piece.address as usize..][..piece.len];
-        match access.page(piece.page) {
+        match access.page(piece.page, Need::Any) {
             Some(page) => page.slice(piece.offset, piece.len).copy_to_slice(target),
             None => target.fill(0),
         }
@@ -122,8 +154,10 @@ pub fn write_bytes(access: &mut Access, offset: u64, bytes: &[u8]) -> Result<(),
     let (address, len) = (0, bytes.len());
     split(offset, &[Segment { address, len }]).try_for_each(|piece| {
         let source = &bytes[piece.address as usize..][..piece.len];
-        let part = piece.offset..piece.offset + piece.len;
-        access.write(piece.page, part, |target| target.copy_from_slice(source))
+        let fill = |page: Span| page.copy_from_slice(source);
+        access
+            .write(piece.page, piece.offset, piece.len, fill)
+            .map(drop)
     })
 }
 

@@ -94,7 +94,13 @@ impl Arena {
 
     #[inline]
     pub fn bytes(&self, page: PageId) -> Span<'_> {
-        (self.pages.bytes()).slice(page as usize * PAGE_SIZE, PAGE_SIZE)
+        self.run(page, 1)
+    }
+
+    /// The bytes of `count` pages.
+    #[inline]
+    pub fn run(&self, first: PageId, count: usize) -> Span<'_> {
+        (self.pages.bytes()).slice(first as usize * PAGE_SIZE, count * PAGE_SIZE)
     }
 
     /// The page as 32-bit words.
@@ -125,13 +131,22 @@ impl Arena {
         (sharers.fetch_update(AcqRel, Acquire, |count| count.checked_sub(1))).is_err()
     }
 
-    /// Takes a page from `spare`, which is refilled when it is empty.
-    #[inline]
     pub fn allocate(&self, spare: &mut Spare, urgency: Urgency) -> Result<PageId, Full> {
+        Ok(self.allocate_run(spare, 1, urgency)?.start)
+    }
+
+    /// Takes from 1 to `limit` adjacent pages from `spare`, which is refilled when it is empty.
+    #[inline]
+    pub fn allocate_run(
+        &self,
+        spare: &mut Spare,
+        limit: usize,
+        urgency: Urgency,
+    ) -> Result<Range<PageId>, Full> {
         if spare.members == 0 {
             *spare = self.take_group(urgency)?;
         }
-        spare.pop().ok_or(Full::Limit)
+        spare.pop_run(limit).ok_or(Full::Limit)
     }
 
     fn take_group(&self, urgency: Urgency) -> Result<Group, Full> {

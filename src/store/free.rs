@@ -23,19 +23,20 @@ impl Group {
         self.members.count_ones().into()
     }
 
-    /// Takes the lowest page out.
+    /// Takes out the lowest page and those that follow it without a gap, `limit` at most.
     #[inline]
-    pub fn pop(&mut self) -> Option<PageId> {
-        let page = (self.members != 0).then(|| self.first + self.members.trailing_zeros())?;
-        self.members &= self.members - 1;
-        Some(page)
+    pub fn pop_run(&mut self, limit: usize) -> Option<Range<PageId>> {
+        let start = (self.members != 0).then(|| self.members.trailing_zeros())?;
+        let end = start + limit.min((self.members >> start).trailing_ones() as usize) as u32;
+        self.members &= u64::MAX.checked_shl(end).unwrap_or(0);
+        Some(self.first + start..self.first + end)
     }
 
     /// Keeps the lowest `count` pages and returns the others.
     pub fn split_off(&mut self, count: u64) -> Self {
         let mut rest = *self;
-        for _ in 0..count.min(self.len()) {
-            rest.pop();
+        while self.len() - rest.len() < count.min(self.len()) {
+            rest.pop_run((count - (self.len() - rest.len())) as usize);
         }
         self.members &= !rest.members;
         rest
@@ -43,12 +44,7 @@ impl Group {
 
     /// The runs of adjacent pages, ascending.
     pub fn runs(mut self) -> impl Iterator<Item = Range<PageId>> {
-        std::iter::from_fn(move || {
-            let start = (self.members != 0).then(|| self.members.trailing_zeros())?;
-            let end = start + (self.members >> start).trailing_ones();
-            self.members &= u64::MAX.checked_shl(end).unwrap_or(0);
-            Some(self.first + start..self.first + end)
-        })
+        std::iter::from_fn(move || self.pop_run(usize::MAX))
     }
 }
 
@@ -133,9 +129,6 @@ mod tests {
         let (first, members) = (64, 0b1011_0010);
         let mut group = Group { first, members };
         assert_eq!(group.split_off(2).members, 0b1010_0000);
-        assert_eq!(
-            [group.pop(), group.pop(), group.pop()],
-            [Some(65), Some(68), None]
-        );
+        assert_eq!(group.runs().collect::<Vec<_>>(), [65..66, 68..69]);
     }
 }

@@ -8,11 +8,13 @@
 //! | `arena`, `free` | the pages, their reference counts and the memory cap |
 //! | `reclaim` | free dropped pages and give them to the kernel, off the request path |
 //! | `catalog`, `state`, `recover` | find the trees again in a state file |
-//! | `mapping`, `span`, `copy` | all the `unsafe`: raw memory behind checked interfaces |
+//! | `copy` | gather copies, and choose how to do them |
+//! | `mapping`, `span`, `cpu` | all the `unsafe`: raw memory behind checked interfaces |
 
 mod arena;
 mod catalog;
 mod copy;
+pub mod cpu;
 mod free;
 mod gate;
 mod mapping;
@@ -35,14 +37,14 @@ use std::sync::Arc;
 use arena::Arena;
 pub use arena::{Full, PAGE_SIZE};
 pub use catalog::{Listing, MAX_NAME};
-pub use copy::{Ahead, Copier};
+pub use copy::{Copier, RecentPages};
 use mapping::Mapping;
 use reclaim::Reclaimer;
 pub use span::Span;
 pub use state::StateError;
 use state::StateFile;
 pub use sync::lock;
-pub use tree::Tally;
+pub use tree::{Need, Tally};
 pub use volume::{Access, Handle, Volume};
 
 /// Why a store could not be opened or a volume not be made.

@@ -27,24 +27,24 @@ impl<'a> From<&'a mut [u8]> for Span<'a> {
 impl<'a> Span<'a> {
     /// # Safety
     /// The bytes must stay mapped for `'a`, and no reference but to atomics may point into them.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn new(start: *mut u8, len: usize) -> Self {
         let memory = PhantomData;
         Self { start, len, memory }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn len(self) -> usize {
         self.len
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn as_ptr(self) -> *mut u8 {
         self.start
     }
 
     /// The `len` bytes at `offset`, which must lie inside.
-    #[inline]
+    #[inline(always)]
     pub fn slice(self, offset: usize, len: usize) -> Self {
         assert!(offset <= self.len && len <= self.len - offset);
         let start = self.start.wrapping_add(offset);
@@ -52,14 +52,14 @@ impl<'a> Span<'a> {
     }
 
     /// Copies the value at `offset` out, so that what the caller checks is what it uses.
-    #[inline]
+    #[inline(always)]
     pub fn read<T: FromBytes>(self, offset: usize) -> T {
         let source = self.slice(offset, size_of::<T>()).start;
         // SAFETY: in bounds, `Unaligned` needs no alignment, and any bytes are a valid `T`.
         unsafe { source.cast::<Unaligned<T>>().read_volatile().0 }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write<T: IntoBytes>(self, offset: usize, value: T) {
         let target = self.slice(offset, size_of::<T>()).start;
         // SAFETY: in bounds, `Unaligned` needs no alignment, and `T` has no padding to leak.
@@ -70,8 +70,15 @@ impl<'a> Span<'a> {
         }
     }
 
+    /// Reads the last byte. If the file behind the span was cut short, the fault comes now, and
+    /// not halfway through a copy to the disk.
+    #[inline(always)]
+    pub fn probe(self) {
+        (self.len.checked_sub(1)).map(|last| self.read::<u8>(last));
+    }
+
     /// The aligned 16-bit word at `offset`.
-    #[inline]
+    #[inline(always)]
     pub fn atomic_u16(self, offset: usize) -> &'a AtomicU16 {
         let word = self.slice(offset, 2).start.cast::<u16>();
         assert!(word.is_aligned());
@@ -80,7 +87,7 @@ impl<'a> Span<'a> {
     }
 
     /// Overwrites all of `self` with `source`, which has the same length.
-    #[inline]
+    #[inline(always)]
     pub fn copy_from(self, source: Span) {
         assert_eq!(self.len, source.len);
         // SAFETY: both spans are mapped for this length, and `copy` allows overlap.
@@ -97,7 +104,7 @@ impl<'a> Span<'a> {
         Span::from(target).copy_from(self);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn zero(self) {
         // SAFETY: the span is mapped and writable for its length.
         unsafe { self.start.write_bytes(0, self.len) }

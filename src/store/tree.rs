@@ -44,6 +44,15 @@ fn reach(level: u32) -> u64 {
     1 << (level * NODE_BITS)
 }
 
+/// What a page is looked up for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// To read it.
+    Any,
+    /// To change it in place.
+    Owned,
+}
+
 /// One counted reference to a page and all below it.
 #[must_use]
 pub struct Subtree {
@@ -86,6 +95,20 @@ pub struct Local {
     pub tally: Tally,
 }
 
+impl Local {
+    /// Notes that a new page of `level` has taken the place of `entry`.
+    #[inline]
+    fn replaced(&mut self, entry: u32, level: u32) {
+        match target(entry) {
+            Some(page) => {
+                self.retired.push(Subtree { page, level });
+                self.tally.copied += 1;
+            }
+            None => self.tally.allocated += 1,
+        }
+    }
+}
+
 /// A data page that [`Tree::scan`] met.
 pub struct Found {
     pub index: u64,
@@ -110,33 +133,99 @@ impl<'a> Tree<'a> {
         &self.arena.node(node)[position as usize]
     }
 
-    /// The page that holds `index`, and whether it may be changed in place.
-    #[inline]
-    pub fn find(self, index: u64) -> Option<(PageId, bool)> {
+    /// The page that holds `index`, if there is one and it meets the `need`.
+    #[inline(always)]
+    pub fn find(self, index: u64, need: Need) -> Option<PageId> {
         let mut entry = self.root.load(Acquire);
         let mut owned = entry;
         for level in (1..=self.height).rev() {
             entry = self.slot(target(entry)?, level, index).load(Acquire);
             owned &= entry;
         }
-        Some((target(entry)?, owned & OWNED != 0))
+        target(entry).filter(|_| need == Need::Any || owned & OWNED != 0)
     }
 
-    /// Makes the page at `index` this tree's own and lets `change` write to it, perhaps more than
-    /// once. If `change` writes the `whole` page, the old bytes are not copied.
-    pub fn write(
+    /// The entries from that of `index` to the end of its lowest node, found without loading them.
+    #[inline(always)]
+    pub fn last_entries(self, index: u64) -> Option<&'a [AtomicU32]> {
+        let mut node = target(self.root.load(Acquire))?;
+        for level in (2..=self.height).rev() {
+            node = target(self.slot(node, level, index).load(Acquire))?;
+        }
+        Some(&self.arena.node(node)[(index % reach(1)) as usize..])
+    }
+
+    /// As [`Self::find`], and how many adjacent pages hold the indexes from there on: `limit` at most.
+    pub fn run(self, index: u64, limit: usize, need: Need) -> Option<(PageId, usize)> {
+        let first = self.find(index, need)?;
+        let ignored = if need == Need::Any { OWNED } else { 0 };
+        let entries = self.last_entries(index)?.iter().take(limit).zip(first..);
+        let adjacent =
+            |&(entry, page): &(&AtomicU32, PageId)| entry.load(Acquire) | ignored == page | OWNED;
+        Some((first, entries.take_while(adjacent).count()))
+    }
+
+    /// Makes the nodes above `index` this tree's own, and returns [`Self::last_entries`].
+    #[inline]
+    fn own_path(
         self,
         local: &mut Local,
         index: u64,
-        whole: bool,
+        urgency: Urgency,
+    ) -> Result<&'a [AtomicU32], Full> {
+        let mut node = self.own_node(local, self.root, self.height, urgency)?;
+        for level in (2..=self.height).rev() {
+            node = self.own_node(local, self.slot(node, level, index), level - 1, urgency)?;
+        }
+        Ok(&self.arena.node(node)[(index % reach(1)) as usize..])
+    }
+
+    /// Has `fill` write from 1 to `limit` whole, adjacent pages for the indexes from `index` on, and
+    /// returns how many. Their old bytes do not matter, so a racing write is simply overtaken.
+    pub fn write_whole(
+        self,
+        local: &mut Local,
+        index: u64,
+        limit: usize,
+        fill: impl FnOnce(PageId, usize),
+    ) -> Result<usize, Full> {
+        let slots = self.own_path(local, index, Urgency::Normal)?;
+        let entry = slots[0].load(Acquire);
+        if let Some(page) = target(entry).filter(|&page| !self.arena.is_shared(page)) {
+            claim(&slots[0], entry);
+            if slots[0].load(Acquire) == page | OWNED {
+                fill(page, 1);
+                return Ok(1);
+            }
+        }
+        let needs_page = |slot: &&AtomicU32| {
+            target(slot.load(Acquire)).is_none_or(|page| self.arena.is_shared(page))
+        };
+        let wanted = 1 + slots[1..]
+            .iter()
+            .take(limit - 1)
+            .take_while(needs_page)
+            .count();
+        let pages = self
+            .arena
+            .allocate_run(&mut local.spare, wanted, Urgency::Normal)?;
+        fill(pages.start, pages.len());
+        for (slot, page) in slots.iter().zip(pages.clone()) {
+            local.replaced(slot.swap(page | OWNED, SeqCst), 0);
+        }
+        Ok(pages.len())
+    }
+
+    /// Makes the page at `index` this tree's own and lets `change` write to part of it, perhaps
+    /// more than once.
+    pub fn write_part(
+        self,
+        local: &mut Local,
+        index: u64,
         urgency: Urgency,
         mut change: impl FnMut(PageId),
     ) -> Result<(), Full> {
-        let mut slot = self.root;
-        for level in (1..=self.height).rev() {
-            let node = self.own_node(local, slot, level, urgency)?;
-            slot = self.slot(node, level, index);
-        }
+        let slot = &self.own_path(local, index, urgency)?[0];
         loop {
             let entry = slot.load(Acquire);
             match target(entry) {
@@ -147,9 +236,7 @@ impl<'a> Tree<'a> {
                 Some(page) if !self.arena.is_shared(page) => claim(slot, entry),
                 old => {
                     let page = self.arena.allocate(&mut local.spare, urgency)?;
-                    if !whole {
-                        self.arena.fill(page, old);
-                    }
+                    self.arena.fill(page, old);
                     change(page);
                     if publish(local, slot, entry, Subtree { page, level: 0 }) {
                         return Ok(());
@@ -348,12 +435,6 @@ fn publish(local: &mut Local, slot: &AtomicU32, entry: u32, new: Subtree) -> boo
         local.retired.push(new);
         return false;
     }
-    match target(entry) {
-        Some(page) => {
-            local.retired.push(Subtree { page, ..new });
-            local.tally.copied += 1;
-        }
-        None => local.tally.allocated += 1,
-    }
+    local.replaced(entry, new.level);
     true
 }

@@ -10,11 +10,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::arena::{Arena, Full, PAGE_SIZE, PageId, Urgency};
 use super::catalog::{Listing, Record};
+use super::cpu;
 use super::free::PageSet;
 use super::gate::{Gate, Seat};
 use super::span::Span;
 use super::sync::{AtomicBool, AtomicU32, Mutex, MutexGuard, lock};
-use super::tree::{self, Found, Local, Subtree, Tally, Tree};
+use super::tree::{self, Found, Local, Need, Subtree, Tally, Tree};
 use super::{Error, Store};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -225,31 +226,51 @@ pub struct Access<'a> {
     volume: &'a Volume,
 }
 
-impl Access<'_> {
-    /// The page at `index`, to read. An absent page reads as zeros.
-    #[inline]
-    pub fn page(&self, index: u64) -> Option<Span<'_>> {
-        let (page, _) = self.tree.find(index)?;
-        Some(self.tree.arena.bytes(page))
+impl<'a> Access<'a> {
+    /// The page at `index`, if it is there and meets the `need`. An absent page reads as zeros.
+    #[inline(always)]
+    pub fn page(&self, index: u64, need: Need) -> Option<Span<'a>> {
+        Some(self.tree.arena.bytes(self.tree.find(index, need)?))
     }
 
-    /// The page at `index`, if it can be overwritten as it is.
+    /// Starts loading, for the first few `indexes`, the entry that is least likely to be cached.
     #[inline]
-    pub fn owned_page(&self, index: u64) -> Option<Span<'_>> {
-        let (page, owned) = self.tree.find(index)?;
-        owned.then(|| self.tree.arena.bytes(page))
+    pub fn prefetch(&self, indexes: impl Iterator<Item = u64>) {
+        let mut entries = [self.tree.root.as_ptr(); 16];
+        for (entry, index) in entries.iter_mut().zip(indexes) {
+            (self.tree.last_entries(index)).inspect(|found| *entry = found[0].as_ptr());
+        }
+        cpu::prefetch_all(entries.map(<*mut u32>::cast));
     }
 
-    /// Has `fill` write the bytes `part` of the page at `index`, which may be absent or shared.
+    /// As [`Self::page`], with those after it that lie side by side in memory: `limit` at most.
+    pub fn run(&self, index: u64, limit: usize, need: Need) -> Option<Span<'a>> {
+        let (first, count) = self.tree.run(index, limit, need)?;
+        Some(self.tree.arena.run(first, count))
+    }
+
+    /// Has `fill` write the disk from byte `offset` of the page at `index` on, although that page
+    /// may be absent or shared. It writes some of the next `len` bytes: either part of that page,
+    /// or whole pages. Returns how many bytes.
+    #[inline]
     pub fn write(
         &mut self,
         index: u64,
-        part: Range<usize>,
+        offset: usize,
+        len: usize,
         mut fill: impl FnMut(Span),
-    ) -> Result<(), Full> {
-        let (arena, whole) = (self.tree.arena, part.len() == PAGE_SIZE);
-        let change = |page| fill(arena.bytes(page).slice(part.start, part.len()));
-        (self.tree).write(&mut self.local, index, whole, Urgency::Normal, change)
+    ) -> Result<usize, Full> {
+        let (tree, arena) = (self.tree, self.tree.arena);
+        if offset == 0 && len >= PAGE_SIZE {
+            let fill = |first, count| fill(arena.run(first, count));
+            return Ok(
+                tree.write_whole(&mut self.local, index, len / PAGE_SIZE, fill)? * PAGE_SIZE,
+            );
+        }
+        let len = len.min(PAGE_SIZE - offset);
+        let change = |page| fill(arena.bytes(page).slice(offset, len));
+        tree.write_part(&mut self.local, index, Urgency::Normal, change)?;
+        Ok(len)
     }
 
     /// Makes `bytes` read as zeros, and drops the pages that lie wholly inside.
@@ -268,7 +289,7 @@ impl Access<'_> {
     /// Zeros `bytes`, which lie in one page.
     fn zero_part(&mut self, bytes: Range<u64>) -> Result<(), Full> {
         let index = bytes.start / PAGE;
-        if bytes.is_empty() || self.page(index).is_none() {
+        if bytes.is_empty() || self.page(index, Need::Any).is_none() {
             return Ok(());
         }
         let arena = self.tree.arena;
@@ -277,7 +298,7 @@ impl Access<'_> {
             (bytes.end - bytes.start) as usize,
         );
         let change = |page: PageId| arena.bytes(page).slice(offset, len).zero();
-        (self.tree).write(&mut self.local, index, false, Urgency::Reserve, change)
+        (self.tree).write_part(&mut self.local, index, Urgency::Reserve, change)
     }
 
     /// Overwrites with zeros the pages wholly inside `bytes` that no other volume holds.

@@ -5,38 +5,12 @@ use std::ops::Range;
 use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
 
 use super::GuestMemory;
+use super::descriptor::{DESCRIPTOR_SIZE, Descriptor};
 use crate::split::Segment;
 use crate::store::Span;
 
 /// The descriptors in one chain. Drivers exceed what we advertise, but by far less than this.
 pub const MAX_DESCRIPTORS: usize = 4096;
-const DESCRIPTOR_SIZE: usize = 16;
-
-#[derive(Clone, Copy)]
-struct Descriptor {
-    address: u64,
-    len: u32,
-    flags: u16,
-    next: u16,
-}
-
-impl Descriptor {
-    #[inline]
-    fn from_words([address, rest]: [u64; 2]) -> Self {
-        let rest = u64::from_le(rest);
-        Self {
-            address: u64::from_le(address),
-            len: rest as u32,
-            flags: (rest >> 32) as u16,
-            next: (rest >> 48) as u16,
-        }
-    }
-
-    #[inline]
-    fn has(self, flag: u32) -> bool {
-        u32::from(self.flags) & flag != 0
-    }
-}
 
 /// Some of a batch's segments. None is empty when listed, and each lies in one region.
 #[derive(Clone, Default)]
@@ -57,7 +31,6 @@ pub struct Chain {
 }
 
 /// Follows the chain from `head` in `table`, and appends its segments to `segments`.
-#[inline]
 pub fn walk(
     table: Span,
     head: u16,
@@ -73,7 +46,7 @@ pub fn walk(
         flaw: None,
         last_byte: None,
     };
-    let direct = |index| Some(table.read(index * DESCRIPTOR_SIZE));
+    let direct = |index| Descriptor::read(table, index);
     if let Some(indirect) = lister.follow(table.len() / DESCRIPTOR_SIZE, head, direct)? {
         lister.follow_indirect(indirect)?;
     }
@@ -105,19 +78,17 @@ struct Lister<'a> {
 
 impl Lister<'_> {
     /// Lists a chain in a table of `count` descriptors, up to an indirect one, which it returns.
-    #[inline]
     fn follow(
         &mut self,
         count: usize,
         mut index: u16,
-        read: impl Fn(usize) -> Option<[u64; 2]>,
+        read: impl Fn(u16) -> Option<Descriptor>,
     ) -> Result<Option<Descriptor>, &'static str> {
         for _ in 0..count.min(MAX_DESCRIPTORS) {
             if usize::from(index) >= count {
                 return Err("a descriptor's index is outside its table");
             }
-            let words = read(index.into()).ok_or("an indirect table is outside guest memory")?;
-            let descriptor = Descriptor::from_words(words);
+            let descriptor = read(index).ok_or("an indirect table is outside guest memory")?;
             if descriptor.has(VRING_DESC_F_INDIRECT) {
                 return Ok(Some(descriptor));
             }
@@ -136,14 +107,9 @@ impl Lister<'_> {
             return Err("an indirect descriptor has a bad length or a successor");
         }
         let memory = self.memory;
-        let read = |index| {
-            let address = table
-                .address
-                .checked_add((index * DESCRIPTOR_SIZE) as u64)?;
-            let whole = memory
-                .get(address, DESCRIPTOR_SIZE)
-                .map(|span| span.read(0));
-            whole.or_else(|| read_across_regions(memory, address))
+        let read = |index: u16| {
+            let offset = usize::from(index) * DESCRIPTOR_SIZE;
+            read_across_regions(memory, table.address.checked_add(offset as u64)?)
         };
         match self.follow(len / DESCRIPTOR_SIZE, 0, read)? {
             Some(_) => Err("an indirect table holds an indirect descriptor"),
@@ -152,7 +118,6 @@ impl Lister<'_> {
     }
 
     /// Appends one segment for each region that the descriptor's buffer touches.
-    #[inline]
     fn list(&mut self, descriptor: Descriptor) {
         let writable = descriptor.has(VRING_DESC_F_WRITE);
         let (mut address, mut rest) = (descriptor.address, descriptor.len as usize);
@@ -176,11 +141,13 @@ impl Lister<'_> {
     }
 }
 
-#[cold]
-fn read_across_regions(memory: &GuestMemory, address: u64) -> Option<[u64; 2]> {
+fn read_across_regions(memory: &GuestMemory, address: u64) -> Option<Descriptor> {
+    if let Some(whole) = memory.get(address, DESCRIPTOR_SIZE) {
+        return Descriptor::read(whole, 0);
+    }
     let mut bytes = [0u8; DESCRIPTOR_SIZE];
     for (offset, byte) in (0..).zip(&mut bytes) {
         *byte = memory.get(address.checked_add(offset)?, 1)?.read(0);
     }
-    Some(zerocopy::transmute!(bytes))
+    Descriptor::read(Span::from(&mut bytes[..]), 0)
 }

@@ -51,7 +51,7 @@ impl GuestMemory {
     }
 
     /// The index of the only region that can hold `address`.
-    #[inline]
+    #[inline(always)]
     fn region_for(&self, address: u64) -> usize {
         match self.regions.len() {
             1 => 0,
@@ -63,7 +63,7 @@ impl GuestMemory {
     }
 
     /// The bytes from `address` to the end of its region.
-    #[inline]
+    #[inline(always)]
     pub fn rest_of_region(&self, address: u64) -> Option<Span<'_>> {
         let region = self.regions.get(self.region_for(address))?;
         let offset = usize::try_from(address.wrapping_sub(region.start)).ok()?;
@@ -73,14 +73,14 @@ impl GuestMemory {
     }
 
     /// The `len` bytes at `address`, if one region holds them all.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, address: u64, len: usize) -> Option<Span<'_>> {
         let rest = self.rest_of_region(address)?;
         (len <= rest.len()).then(|| rest.slice(0, len))
     }
 
     /// Whether a migration wants to know which pages we write.
-    #[inline]
+    #[inline(always)]
     pub fn is_logging(&self) -> bool {
         self.logging
     }
@@ -95,7 +95,7 @@ impl GuestMemory {
 }
 
 impl GuestBytes for GuestMemory {
-    #[inline]
+    #[inline(always)]
     fn span(&self, address: u64, len: usize) -> Span<'_> {
         (self.get(address, len)).expect("segments are checked against this map")
     }

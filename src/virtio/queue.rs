@@ -7,11 +7,11 @@ use virtio_bindings::virtio_blk::{VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BL
 use super::pacing::Pacing;
 use super::request::Batch;
 use super::ring::Ring;
-use super::{GuestMemory, Layout};
+use super::{GuestMemory, Layout, usual};
 use crate::disk::{Failure, GuestBytes, LogLimit, Origin, Port};
 
 /// A longer batch overlaps more cache misses, but leaves the guest idle for longer.
-const BATCH_REQUESTS: u16 = 8;
+const BATCH_REQUESTS: u16 = 16;
 /// A batch ends once it has this much data.
 const BATCH_BYTES: u64 = 128 << 10;
 
@@ -65,13 +65,7 @@ impl Queue {
         if ready == 0 {
             return Served::Nothing;
         }
-        self.batch.clear();
-        for position in (0..ready.min(BATCH_REQUESTS)).map(|nth| first.wrapping_add(nth)) {
-            (self.batch).push(ring.descriptors, ring.head(position), memory);
-            if self.batch.bytes() >= BATCH_BYTES {
-                break;
-            }
-        }
+        self.parse(&ring, first, ready.min(BATCH_REQUESTS), memory, port);
         if !is_sound() {
             return Served::Nothing;
         }
@@ -87,6 +81,27 @@ impl Queue {
         let interrupt = ring.publish(first, count);
         ring.mark_dirty(memory);
         Served::Batch { interrupt }
+    }
+
+    /// Makes a batch of up to `count` requests from `first` on.
+    #[inline]
+    fn parse(&mut self, ring: &Ring, first: u16, count: u16, memory: &GuestMemory, port: &Port) {
+        let heads = (0..count).map(|nth| ring.head(first.wrapping_add(nth)));
+        // The guest has just written each header, so each is a cache miss. This way they overlap.
+        if count > 1 {
+            (heads.clone()).for_each(|head| usual::prefetch(ring.descriptors, head, memory));
+        }
+        self.batch.clear();
+        let mut bytes = 0;
+        for head in heads {
+            bytes += u64::from(self.batch.push(ring.descriptors, head, memory).len);
+            if bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        if self.batch.requests.len() > 1 {
+            port.prefetch(self.batch.requests.iter().map(|request| request.offset));
+        }
     }
 
     /// How many requests from `first` on may be carried out now.
@@ -112,9 +127,8 @@ impl Queue {
     fn answer(&mut self, ring: &Ring, first: u16, memory: &GuestMemory) {
         let mut complaint = None;
         for (nth, (request, result)) in (0..).zip(self.batch.requests.iter().zip(&self.results)) {
-            let (output, output_len) = self.batch.output(request);
             let (status, written) = match *result {
-                Ok(()) => (VIRTIO_BLK_S_OK, output_len),
+                Ok(()) => (VIRTIO_BLK_S_OK, request.output_len()),
                 Err(Failure::Unsupported) => (VIRTIO_BLK_S_UNSUPP, 0),
                 Err(failure) => {
                     if let Failure::Malformed(_) | Failure::OutOfRange = failure {
@@ -127,7 +141,7 @@ impl Queue {
                 memory.span(address, 1).write(0, status as u8);
                 if memory.is_logging() {
                     memory.mark_dirty(address, 1);
-                    (output.iter())
+                    (self.batch.output(request).iter())
                         .for_each(|segment| memory.mark_dirty(segment.address, segment.len));
                 }
             }

@@ -11,8 +11,8 @@ use std::ops::Range;
 
 use virtio_bindings::virtio_blk::*;
 
-use super::GuestMemory;
 use super::chain::{self, Chain, Part};
+use super::{GuestMemory, usual};
 use crate::disk::{Command, Data, Failure, GuestBytes, SECTOR_SIZE, Zeroing};
 use crate::split::Segment;
 use crate::store::Span;
@@ -22,21 +22,38 @@ pub const MAX_RANGES: u32 = 256;
 /// A header and a range are both two 64-bit words.
 const RECORD_SIZE: usize = 16;
 
-/// A [`Command`] that names its segments and ranges by their place in the batch.
-enum Action {
-    Read(u64, Part),
-    Write(u64, Part),
+#[derive(Clone, Copy)]
+enum Kind {
+    Read,
+    Write,
     Flush,
-    Zero(Zeroing, Range<usize>),
-    Identify(Part),
+    Zero(Zeroing),
+    Identify,
     Invalid(Failure),
 }
 
+/// A [`Command`] that names its segments or ranges by their place in the batch.
 pub struct Request {
     pub head: u16,
     /// The guest address of the status byte. A broken chain has none.
     pub status: Option<u64>,
-    action: Action,
+    /// The first byte on the disk, for a read or write.
+    pub offset: u64,
+    /// The bytes in its segments.
+    pub len: u32,
+    list: Range<usize>,
+    kind: Kind,
+}
+
+impl Request {
+    /// The bytes that it writes to the guest if it succeeds, beside the status.
+    #[inline(always)]
+    pub fn output_len(&self) -> u32 {
+        match self.kind {
+            Kind::Read | Kind::Identify => self.len,
+            _ => 0,
+        }
+    }
 }
 
 /// Parsed requests. Its vectors are used again, so parsing soon stops allocating.
@@ -45,41 +62,57 @@ pub struct Batch {
     pub requests: Vec<Request>,
     segments: Vec<Segment>,
     ranges: Vec<Range<u64>>,
-    /// The data that the requests will move.
-    bytes: u64,
 }
 
 impl Batch {
-    #[inline]
+    #[inline(always)]
     pub fn clear(&mut self) {
         self.requests.clear();
         self.segments.clear();
         self.ranges.clear();
-        self.bytes = 0;
-    }
-
-    #[inline]
-    pub fn bytes(&self) -> u64 {
-        self.bytes
     }
 
     /// Parses the chain from `head` in `table`, and adds the request, be it good or bad.
-    #[inline]
-    pub fn push(&mut self, table: Span, head: u16, memory: &GuestMemory) {
-        let (status, action) = match chain::walk(table, head, memory, &mut self.segments) {
-            Ok(chain) => (Some(chain.status), self.parse(chain, memory)),
-            Err(why) => (None, Err(Failure::Malformed(why))),
-        };
-        let action = action.unwrap_or_else(Action::Invalid);
-        self.requests.push(Request {
-            head,
-            status,
-            action,
-        });
+    #[inline(always)]
+    pub fn push(&mut self, table: Span, head: u16, memory: &GuestMemory) -> &Request {
+        let first_segment = self.segments.len();
+        match usual::parse(table, head, memory, &mut self.segments) {
+            Some(usual) => self.requests.push_mut(Request {
+                head,
+                status: Some(usual.status),
+                offset: usual.offset,
+                len: usual.len,
+                list: first_segment..self.segments.len(),
+                kind: if usual.reads { Kind::Read } else { Kind::Write },
+            }),
+            None => {
+                self.segments.truncate(first_segment);
+                self.push_any(table, head, memory)
+            }
+        }
     }
 
-    #[inline]
-    fn parse(&mut self, chain: Chain, memory: &GuestMemory) -> Result<Action, Failure> {
+    #[inline(never)]
+    fn push_any(&mut self, table: Span, head: u16, memory: &GuestMemory) -> &Request {
+        let chain = chain::walk(table, head, memory, &mut self.segments);
+        let status = chain.as_ref().ok().map(|chain| chain.status);
+        let parsed =
+            (chain.map_err(Failure::Malformed)).and_then(|chain| self.parse(chain, memory));
+        let (kind, offset, part) =
+            parsed.unwrap_or_else(|failure| (Kind::Invalid(failure), 0, Part::default()));
+        let (len, list) = (part.len as u32, part.segments);
+        self.requests.push_mut(Request {
+            head,
+            status,
+            offset,
+            len,
+            list,
+            kind,
+        })
+    }
+
+    /// Returns the kind, the byte offset, and the segments or, for a zeroing, the ranges.
+    fn parse(&mut self, chain: Chain, memory: &GuestMemory) -> Result<(Kind, u64, Part), Failure> {
         let Chain {
             mut readable,
             writable,
@@ -91,61 +124,25 @@ impl Batch {
             .ok_or(Failure::Malformed("the header is shorter than 16 bytes"))?;
         let zeroing = match kind as u32 {
             VIRTIO_BLK_T_IN => {
-                return Ok(Action::Read(
-                    self.offset(sector, &writable, &readable)?,
-                    writable,
-                ));
+                return Ok((Kind::Read, offset(sector, &writable, &readable)?, writable));
             }
             VIRTIO_BLK_T_OUT => {
-                self.touch(&readable, memory);
-                return Ok(Action::Write(
-                    self.offset(sector, &readable, &writable)?,
-                    readable,
-                ));
+                let segments = self.segments[readable.segments.clone()].iter();
+                segments.for_each(|segment| memory.span(segment.address, segment.len).probe());
+                return Ok((Kind::Write, offset(sector, &readable, &writable)?, readable));
             }
-            VIRTIO_BLK_T_FLUSH => return Ok(Action::Flush),
-            VIRTIO_BLK_T_GET_ID => return Ok(Action::Identify(self.cut_for_serial(writable))),
+            VIRTIO_BLK_T_FLUSH => return Ok((Kind::Flush, 0, Part::default())),
+            VIRTIO_BLK_T_GET_ID => return Ok((Kind::Identify, 0, self.cut_for_serial(writable))),
             VIRTIO_BLK_T_DISCARD => Zeroing::Discard,
             VIRTIO_BLK_T_WRITE_ZEROES => Zeroing::WriteZeroes,
             VIRTIO_BLK_T_SECURE_ERASE => Zeroing::SecureErase,
             _ => return Err(Failure::Unsupported),
         };
-        Ok(Action::Zero(
-            zeroing,
-            self.take_ranges(zeroing, readable, memory)?,
-        ))
-    }
-
-    /// Checks the shape of a read or write of `data`, and returns its byte offset.
-    #[inline]
-    fn offset(&mut self, sector: u64, data: &Part, opposite: &Part) -> Result<u64, Failure> {
-        if opposite.len != 0 {
-            return Err(Failure::Malformed(
-                "the data goes the wrong way for the request's type",
-            ));
-        }
-        if !data.len.is_multiple_of(SECTOR_SIZE) || data.len > u32::MAX.into() {
-            return Err(Failure::Malformed(
-                "the data is not whole sectors under 4 GiB",
-            ));
-        }
-        self.bytes += data.len;
-        sector.checked_mul(SECTOR_SIZE).ok_or(Failure::OutOfRange)
-    }
-
-    /// Reads the last byte of each segment. If the front end has cut its memory file short, that
-    /// comes to light before the disk is overwritten with what is left.
-    #[inline]
-    fn touch(&self, data: &Part, memory: &GuestMemory) {
-        for segment in &self.segments[data.segments.clone()] {
-            if let Some(last) = segment.len.checked_sub(1) {
-                memory.span(segment.address + last as u64, 1).read::<u8>(0);
-            }
-        }
+        let segments = self.take_ranges(zeroing, readable, memory)?;
+        Ok((Kind::Zero(zeroing), 0, Part { segments, len: 0 }))
     }
 
     /// Takes two little-endian words off the front of `part`.
-    #[inline]
     fn take_record(&mut self, part: &mut Part, memory: &GuestMemory) -> Option<[u64; 2]> {
         part.len = part.len.checked_sub(RECORD_SIZE as u64)?;
         let mut bytes = [0u8; RECORD_SIZE];
@@ -153,11 +150,7 @@ impl Batch {
         while filled < RECORD_SIZE {
             let segment = &mut self.segments[part.segments.start];
             let len = segment.len.min(RECORD_SIZE - filled);
-            let source = memory.span(segment.address, len);
-            match len {
-                RECORD_SIZE => bytes = zerocopy::transmute!(source.read::<[u64; 2]>(0)),
-                _ => source.copy_to_slice(&mut bytes[filled..filled + len]),
-            }
+            (memory.span(segment.address, len)).copy_to_slice(&mut bytes[filled..filled + len]);
             filled += len;
             segment.address = segment.address.wrapping_add(len as u64);
             segment.len -= len;
@@ -211,31 +204,43 @@ impl Batch {
         buffer
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn command(&self, request: &Request) -> Command<'_> {
-        let data = |offset, part: &Part| Data {
-            offset,
-            len: part.len,
-            segments: &self.segments[part.segments.clone()],
+        let data = || Data {
+            offset: request.offset,
+            len: request.len.into(),
+            segments: &self.segments[request.list.clone()],
         };
-        match &request.action {
-            Action::Read(offset, part) => Command::Read(data(*offset, part)),
-            Action::Write(offset, part) => Command::Write(data(*offset, part)),
-            Action::Flush => Command::Flush,
-            Action::Zero(zeroing, ranges) => Command::Zero(*zeroing, &self.ranges[ranges.clone()]),
-            Action::Identify(part) => Command::Identify(data(0, part).segments),
-            Action::Invalid(failure) => Command::Invalid(*failure),
+        match request.kind {
+            Kind::Read => Command::Read(data()),
+            Kind::Write => Command::Write(data()),
+            Kind::Flush => Command::Flush,
+            Kind::Zero(zeroing) => Command::Zero(zeroing, &self.ranges[request.list.clone()]),
+            Kind::Identify => Command::Identify(data().segments),
+            Kind::Invalid(failure) => Command::Invalid(failure),
         }
     }
 
-    /// The guest memory that `request` fills if it succeeds, and its length.
-    #[inline]
-    pub fn output(&self, request: &Request) -> (&[Segment], u32) {
-        match &request.action {
-            Action::Read(_, part) | Action::Identify(part) => {
-                (&self.segments[part.segments.clone()], part.len as u32)
-            }
-            _ => (&[], 0),
+    /// The guest memory that `request` fills, beside the status.
+    pub fn output(&self, request: &Request) -> &[Segment] {
+        match request.output_len() {
+            0 => &[],
+            _ => &self.segments[request.list.clone()],
         }
     }
+}
+
+/// Checks the shape of a read or write of `data`, and returns its byte offset.
+fn offset(sector: u64, data: &Part, opposite: &Part) -> Result<u64, Failure> {
+    if opposite.len != 0 {
+        return Err(Failure::Malformed(
+            "the data goes the wrong way for the request's type",
+        ));
+    }
+    if !data.len.is_multiple_of(SECTOR_SIZE) || data.len > u32::MAX.into() {
+        return Err(Failure::Malformed(
+            "the data is not whole sectors under 4 GiB",
+        ));
+    }
+    sector.checked_mul(SECTOR_SIZE).ok_or(Failure::OutOfRange)
 }

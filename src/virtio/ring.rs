@@ -56,7 +56,7 @@ pub struct Ring<'a> {
 
 impl<'a> Ring<'a> {
     /// Finds the ring, unless part of it lies outside `memory` or is misaligned.
-    #[inline]
+    #[inline(always)]
     pub fn new(layout: &'a Layout, memory: &'a GuestMemory) -> Option<Self> {
         let size = usize::from(layout.size);
         let part = |address, len| {
@@ -70,43 +70,43 @@ impl<'a> Ring<'a> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> u16 {
         self.layout.size
     }
 
-    #[inline]
+    #[inline(always)]
     fn slot(&self, position: u16) -> usize {
         usize::from(position & (self.layout.size - 1))
     }
 
     /// The position of the next request to complete.
-    #[inline]
+    #[inline(always)]
     pub fn position(&self) -> u16 {
         u16::from_le(self.used.atomic_u16(INDEX).load(Relaxed))
     }
 
     /// How many requests the guest claims to have from `position` on.
-    #[inline]
+    #[inline(always)]
     pub fn pending(&self, position: u16) -> u16 {
         u16::from_le(self.available.atomic_u16(INDEX).load(Acquire)).wrapping_sub(position)
     }
 
     /// The first descriptor of the request at `position`.
-    #[inline]
+    #[inline(always)]
     pub fn head(&self, position: u16) -> u16 {
         u16::from_le(self.available.read(ENTRIES + 2 * self.slot(position)))
     }
 
     /// Notes that the request at `position` is done, and how many bytes were written for it.
-    #[inline]
+    #[inline(always)]
     pub fn put_used(&self, position: u16, head: u16, written: u32) {
         let entry = [u32::from(head).to_le(), written.to_le()];
         self.used.write(ENTRIES + 8 * self.slot(position), entry);
     }
 
     /// Shows the guest the `count` requests from `first` on. Returns whether it wants an interrupt.
-    #[inline]
+    #[inline(always)]
     pub fn publish(&self, first: u16, count: u16) -> bool {
         let end = first.wrapping_add(count);
         self.used.atomic_u16(INDEX).store(end.to_le(), Release);

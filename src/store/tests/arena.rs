@@ -60,6 +60,15 @@ impl Arena {
         Ok(live.len() as PageId - 1)
     }
 
+    pub fn allocate_run(
+        &self,
+        spare: &mut Spare,
+        _: usize,
+        urgency: Urgency,
+    ) -> Result<std::ops::Range<PageId>, Full> {
+        self.allocate(spare, urgency).map(|page| page..page + 1)
+    }
+
     pub fn free(&self, page: PageId) {
         let was_live = std::mem::take(&mut self.live.lock().unwrap()[page as usize]);
         assert!(was_live, "double free");

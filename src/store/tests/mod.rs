@@ -26,7 +26,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arena::{Arena, Urgency};
 use gate::{Gate, Seat};
 use sync::{AtomicU32, Mutex};
-use tree::{Local, Subtree, Tree};
+use tree::{Local, Need, Subtree, Tree};
 
 const HEIGHT: u32 = 1;
 
@@ -61,13 +61,13 @@ impl World {
         let change = |page| self.arena.node(page)[sector].store(value, Relaxed);
         let mut local = self.gate.enter(seat);
         self.tree(&self.root)
-            .write(&mut local, 0, false, Urgency::Normal, change)
+            .write_part(&mut local, 0, Urgency::Normal, change)
             .unwrap();
     }
 
     fn sectors(&self, root: &AtomicU32) -> [u32; 2] {
-        let page = self.tree(root).find(0);
-        [0, 1].map(|sector| page.map_or(0, |(page, _)| self.arena.node(page)[sector].load(Relaxed)))
+        let page = self.tree(root).find(0, Need::Any);
+        [0, 1].map(|sector| page.map_or(0, |page| self.arena.node(page)[sector].load(Relaxed)))
     }
 
     /// Returns the snapshot's root, and what the disk held at that instant.
