@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use super::{Disk, Error, Settings, Snapshot, host_memory};
-use crate::store::{self, Listing, Store, Volume, lock};
+use crate::store::{self, Listed, Listing, Store, Volume, lock};
 
 /// Enough for a record, the tallest path and a few pages.
 pub const MIN_MEMORY: u64 = 64 << 10;
@@ -124,7 +124,7 @@ impl Pool {
 }
 
 /// Sorts `volumes`, oldest first, into disks with their snapshots.
-fn gather(volumes: Vec<(Listing, Volume)>) -> BTreeMap<u64, Stored> {
+fn gather(volumes: Vec<Listed>) -> BTreeMap<u64, Stored> {
     let mut disks = BTreeMap::new();
     for (Listing { owner, name }, volume) in volumes {
         if owner == 0 {

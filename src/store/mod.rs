@@ -72,6 +72,9 @@ pub struct Config<'a> {
     pub state: Option<&'a Path>,
 }
 
+/// A volume, and what it is found by.
+pub type Listed = (Listing, Volume);
+
 /// One arena and all the volumes in it.
 pub struct Store {
     arena: Arc<Arena>,
@@ -83,7 +86,7 @@ pub struct Store {
 
 impl Store {
     /// Opens a store, with the volumes that its state file lists, oldest first.
-    pub fn open(config: &Config) -> Result<(Arc<Self>, Vec<(Listing, Volume)>), Error> {
+    pub fn open(config: &Config) -> Result<(Arc<Self>, Vec<Listed>), Error> {
         let limit = (config.max_memory / PAGE_SIZE as u64).min(arena::MAX_PAGES);
         let bytes = (limit + u64::from(catalog::FIRST_FREE_PAGE)) * PAGE_SIZE as u64;
         let state = (config.state)
