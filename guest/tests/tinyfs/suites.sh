@@ -10,16 +10,22 @@ source "${BASH_SOURCE[0]%/*}/helpers.sh"
 
 here=${BASH_SOURCE[0]%/*}
 
-test_pjdfstest() {
-    local summary
-    mkdir /tmp/secondary
-    pjdfstest -c "$here/pjdfstest.toml" -p /mnt -s /tmp/secondary >/tmp/results || true
+# pjdfstest_passes COUNT CONFIGURATION [FILTER]: no case fails, and at least COUNT pass.
+pjdfstest_passes() {
+    local status=0
+    pjdfstest -c "$2" -p /mnt -s /tmp "${@:3}" >/tmp/results || status=$?
     grep -v ' ok$' /tmp/results
-    summary=$(tail -n 1 /tmp/results)
-    assert_contains ' 0 failed' "$summary"
-    [[ $summary =~ ([0-9]+)\ passed ]]
+    assert_equal 0 "$status"
+    [[ $(tail -n 1 /tmp/results) =~ ([0-9]+)\ passed ]]
+    assert test "${BASH_REMATCH[1]}" -ge "$1"
+}
+
+test_pjdfstest() {
     # As many as ext4 passes.
-    assert test "${BASH_REMATCH[1]}" -ge 385
+    pjdfstest_passes 385 "$here/pjdfstest.toml"
+    # Other cases leave files open, which forbids a remount, so these run by themselves.
+    sed 's/allow_remount = false/allow_remount = true/' "$here/pjdfstest.toml" >/tmp/remount.toml
+    pjdfstest_passes 12 /tmp/remount.toml erofs
 }
 
 test_fsx() {
