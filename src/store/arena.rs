@@ -109,6 +109,12 @@ impl Arena {
         &self.pages.words()[(page as usize) << NODE_BITS..][..1 << NODE_BITS]
     }
 
+    /// One of those words.
+    #[inline]
+    pub fn entry(&self, page: PageId, position: usize) -> &AtomicU32 {
+        &self.pages.words()[(page as usize) << NODE_BITS | position]
+    }
+
     /// Fills `page` with the bytes of `source`, or with zeros.
     pub fn fill(&self, page: PageId, source: Option<PageId>) {
         match source {

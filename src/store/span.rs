@@ -54,19 +54,25 @@ impl<'a> Span<'a> {
     /// Copies the value at `offset` out, so that what the caller checks is what it uses.
     #[inline(always)]
     pub fn read<T: FromBytes>(self, offset: usize) -> T {
-        let source = self.slice(offset, size_of::<T>()).start;
-        // SAFETY: in bounds, `Unaligned` needs no alignment, and any bytes are a valid `T`.
-        unsafe { source.cast::<Unaligned<T>>().read_volatile().0 }
+        let source = self.slice(offset, size_of::<T>()).start.cast::<T>();
+        // SAFETY: in bounds, aligned as each branch needs, and any bytes are a valid `T`.
+        unsafe {
+            match source.is_aligned() {
+                true => source.read_volatile(),
+                false => source.cast::<Unaligned<T>>().read_volatile().0,
+            }
+        }
     }
 
     #[inline(always)]
     pub fn write<T: IntoBytes>(self, offset: usize, value: T) {
-        let target = self.slice(offset, size_of::<T>()).start;
-        // SAFETY: in bounds, `Unaligned` needs no alignment, and `T` has no padding to leak.
+        let target = self.slice(offset, size_of::<T>()).start.cast::<T>();
+        // SAFETY: in bounds, aligned as each branch needs, and `T` has no padding to leak.
         unsafe {
-            target
-                .cast::<Unaligned<T>>()
-                .write_volatile(Unaligned(value))
+            match target.is_aligned() {
+                true => target.write_volatile(value),
+                false => (target.cast::<Unaligned<T>>()).write_volatile(Unaligned(value)),
+            }
         }
     }
 

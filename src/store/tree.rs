@@ -129,8 +129,7 @@ impl<'a> Tree<'a> {
     /// The entry for `index` in `node`, which is a page of `level`.
     #[inline]
     fn slot(self, node: PageId, level: u32, index: u64) -> &'a AtomicU32 {
-        let position = (index >> ((level - 1) * NODE_BITS)) % reach(1);
-        &self.arena.node(node)[position as usize]
+        self.arena.entry(node, ((index >> ((level - 1) * NODE_BITS)) % reach(1)) as usize)
     }
 
     /// The page that holds `index`, if there is one and it meets the `need`.

@@ -8,6 +8,7 @@ use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 use crate::disk::GuestBytes;
 use crate::store::Span;
 
+#[derive(Clone, Copy, Default)]
 struct Region {
     start: u64,
     len: usize,
@@ -18,6 +19,8 @@ struct Region {
 pub struct GuestMemory {
     /// Ascending, and not overlapping.
     regions: Vec<Region>,
+    /// The region that most addresses are in.
+    largest: Region,
     /// Marks bytes of a region as changed. It also keeps the regions mapped.
     mark: Box<dyn Fn(usize, usize, usize) + Send>,
     logging: bool,
@@ -37,7 +40,9 @@ impl GuestMemory {
             len: region.size(),
             host: region.as_ptr(),
         });
-        let regions = regions.collect();
+        let regions: Vec<Region> = regions.collect();
+        let largest = regions.iter().max_by_key(|region| region.len);
+        let largest = largest.copied().unwrap_or_default();
         let mark = Box::new(move |index, offset, len| {
             if let Some(region) = map.iter().nth(index) {
                 vm_memory::MmapRegion::bitmap(region).mark_dirty(offset, len);
@@ -45,31 +50,36 @@ impl GuestMemory {
         });
         Self {
             regions,
+            largest,
             mark,
             logging,
         }
     }
 
     /// The index of the only region that can hold `address`.
-    #[inline(always)]
     fn region_for(&self, address: u64) -> usize {
-        match self.regions.len() {
-            1 => 0,
-            _ => (self
-                .regions
-                .partition_point(|region| region.start <= address))
-            .wrapping_sub(1),
-        }
+        (self.regions.partition_point(|region| region.start <= address)).wrapping_sub(1)
     }
 
     /// The bytes from `address` to the end of its region.
     #[inline(always)]
     pub fn rest_of_region(&self, address: u64) -> Option<Span<'_>> {
-        let region = self.regions.get(self.region_for(address))?;
+        match self.rest_of(&self.largest, address) {
+            None => self.rest_of_smaller_region(address),
+            found => found,
+        }
+    }
+
+    #[cold]
+    fn rest_of_smaller_region(&self, address: u64) -> Option<Span<'_>> {
+        self.rest_of(self.regions.get(self.region_for(address))?, address)
+    }
+
+    #[inline(always)]
+    fn rest_of(&self, region: &Region, address: u64) -> Option<Span<'_>> {
         let offset = usize::try_from(address.wrapping_sub(region.start)).ok()?;
-        // SAFETY: inside a region, which stays mapped as long as `self.mark` lives.
-        (offset < region.len)
-            .then(|| unsafe { Span::new(region.host.add(offset), region.len - offset) })
+        // SAFETY: inside one of our regions, which stay mapped as long as `self.mark` lives.
+        (offset < region.len).then(|| unsafe { Span::new(region.host.add(offset), region.len - offset) })
     }
 
     /// The `len` bytes at `address`, if one region holds them all.

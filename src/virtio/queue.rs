@@ -13,7 +13,7 @@ use crate::disk::{Failure, GuestBytes, LogLimit, Origin, Port};
 /// A longer batch overlaps more cache misses, but leaves the guest idle for longer.
 const BATCH_REQUESTS: u16 = 16;
 /// A batch ends once it has this much data.
-const BATCH_BYTES: u64 = 128 << 10;
+const BATCH_BYTES: u64 = 512 << 10;
 
 /// What one call to [`Queue::serve`] did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -101,8 +101,9 @@ impl<'a> Ring<'a> {
     /// Notes that the request at `position` is done, and how many bytes were written for it.
     #[inline(always)]
     pub fn put_used(&self, position: u16, head: u16, written: u32) {
-        let entry = [u32::from(head).to_le(), written.to_le()];
-        self.used.write(ENTRIES + 8 * self.slot(position), entry);
+        let entry = self.used.slice(ENTRIES + 8 * self.slot(position), 8);
+        entry.write(0, u32::from(head).to_le());
+        entry.write(4, written.to_le());
     }
 
     /// Shows the guest the `count` requests from `first` on. Returns whether it wants an interrupt.

@@ -30,6 +30,10 @@ impl Arena {
         &self.pages[page as usize]
     }
 
+    pub fn entry(&self, page: PageId, position: usize) -> &AtomicU32 {
+        &self.node(page)[position]
+    }
+
     pub fn fill(&self, page: PageId, source: Option<PageId>) {
         for (index, word) in self.node(page).iter().enumerate() {
             word.store(
