@@ -16,7 +16,7 @@ const STRIP: usize = 512;
 /// The pages that [`RecentPages`] remembers: 16 MiB, about what a last-level cache keeps.
 const RECENT: usize = 4096;
 
-/// A guess at which pages are in the processor's caches.
+/// The pages written lately, as a guess at which are in the processor's caches.
 ///
 /// A streaming store is twice as fast on a cold page, but throws a hot one out of the cache.
 pub struct RecentPages(Box<[u16; RECENT]>);
@@ -28,7 +28,7 @@ impl Default for RecentPages {
 }
 
 impl RecentPages {
-    /// Notes a use of `page`, and returns whether there was another lately.
+    /// Notes a write to `page`, and returns whether there was another lately.
     #[inline(always)]
     fn touch(&mut self, page: *mut u8) -> bool {
         let number = page.addr() / PAGE_SIZE;
@@ -36,7 +36,7 @@ impl RecentPages {
         std::mem::replace(&mut self.0[number % RECENT], tag) == tag
     }
 
-    /// The same for every page of `bytes`. Returns whether most of them had another use.
+    /// The same for every page of `bytes`. Returns whether most of them had another.
     fn touch_all(&mut self, bytes: Span) -> bool {
         2 * page_starts(bytes).filter(|&page| self.touch(page)).count() > page_starts(bytes).len()
     }
@@ -76,7 +76,6 @@ impl<'a> Copier<'a> {
         if bytes.len() != PAGE_SIZE {
             return self.copy_now(buffer, bytes, false);
         }
-        self.recent.touch(bytes.as_ptr());
         self.push(buffer, bytes, false);
     }
 
@@ -103,9 +102,7 @@ impl<'a> Copier<'a> {
     /// Copies part of a page, or a long run.
     fn copy_now(&mut self, target: Span, source: Span, to_disk: bool) {
         self.finish();
-        let on_disk = if to_disk { target } else { source };
-        let cold = on_disk.len() > PAGE_SIZE && !self.recent.touch_all(on_disk);
-        if cold && to_disk {
+        if to_disk && target.len() > PAGE_SIZE && !self.recent.touch_all(target) {
             cpu::stream(target, source);
             cpu::fence();
         } else {
@@ -125,11 +122,10 @@ impl<'a> Copier<'a> {
 
 /// Does `copies` as if in order. Those with a bit in `streaming` go past the caches.
 fn copy_pages(mut copies: &[Pair], mut streaming: u32) {
-    cpu::prefetch_all(
-        copies
-            .iter()
-            .flat_map(|(target, source)| [source.as_ptr(), target.as_ptr()]),
-    );
+    for (target, source) in copies {
+        cpu::prefetch(source.as_ptr());
+        cpu::prefetch_to_write(target.as_ptr());
+    }
     let needs_fence = streaming != 0;
     while let Some(&(target, source)) = copies.first() {
         let cached = (streaming.trailing_zeros() as usize)

@@ -62,18 +62,16 @@ pub fn fence() {
     }
 }
 
-/// Starts loading the cache line at each address, and its TLB entry. Any address will do.
+/// Starts loading the cache line at `address`, and its TLB entry. Any address will do.
 ///
 /// A prefetch that misses the TLB holds up the instructions behind it. Several misses overlap
-/// only if nothing lies between them, so work the addresses out first.
+/// only if little lies between them, so work the addresses out first.
 #[inline(always)]
-pub fn prefetch_all(addresses: impl IntoIterator<Item = *mut u8>) {
-    for _address in addresses {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch never faults and changes nothing.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
-        }
+pub fn prefetch(_address: *mut u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults and changes nothing.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
     }
 }
 

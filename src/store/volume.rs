@@ -240,7 +240,7 @@ impl<'a> Access<'a> {
         for (entry, index) in entries.iter_mut().zip(indexes) {
             (self.tree.last_entries(index)).inspect(|found| *entry = found[0].as_ptr());
         }
-        cpu::prefetch_all(entries.map(<*mut u32>::cast));
+        (entries.iter()).for_each(|entry| cpu::prefetch(entry.cast()));
     }
 
     /// As [`Self::page`], with those after it that lie side by side in memory: `limit` at most.

@@ -58,7 +58,10 @@ impl GuestMemory {
 
     /// The index of the only region that can hold `address`.
     fn region_for(&self, address: u64) -> usize {
-        (self.regions.partition_point(|region| region.start <= address)).wrapping_sub(1)
+        (self
+            .regions
+            .partition_point(|region| region.start <= address))
+        .wrapping_sub(1)
     }
 
     /// The bytes from `address` to the end of its region.
@@ -79,7 +82,8 @@ impl GuestMemory {
     fn rest_of(&self, region: &Region, address: u64) -> Option<Span<'_>> {
         let offset = usize::try_from(address.wrapping_sub(region.start)).ok()?;
         // SAFETY: inside one of our regions, which stay mapped as long as `self.mark` lives.
-        (offset < region.len).then(|| unsafe { Span::new(region.host.add(offset), region.len - offset) })
+        (offset < region.len)
+            .then(|| unsafe { Span::new(region.host.add(offset), region.len - offset) })
     }
 
     /// The `len` bytes at `address`, if one region holds them all.

@@ -3,12 +3,12 @@
 //! They are compiled a second time here, on loom's atomics and on an arena of tiny pages: a node
 //! has two entries and a data page two "sectors". The model test is in `disk::tests`.
 
-#![allow(clippy::duplicate_mod, dead_code)]
+#![allow(clippy::duplicate_mod, dead_code, unused_imports)]
 
 mod arena;
 #[path = "../gate.rs"]
 mod gate;
-#[path = "../tree.rs"]
+#[path = "../tree/mod.rs"]
 mod tree;
 
 mod sync {
@@ -166,5 +166,31 @@ fn loom_two_queues_write_one_shared_page_while_its_snapshot_is_removed() {
         let (world, old) = shared_page();
         race(&world, || world.release(world.tree(&old).replace(None)));
         world.assert_no_leak(&[&world.root]);
+    });
+}
+
+#[test]
+fn loom_a_whole_page_write_races_a_write_to_one_sector() {
+    explore(|| {
+        let (world, old) = shared_page();
+        let (theirs, their_seat) = (world.clone(), world.gate.join());
+        let thread = loom::thread::spawn(move || theirs.write(&their_seat, 0, 10));
+        let seat = world.gate.join();
+        let fill = |page, _| {
+            world
+                .arena
+                .node(page)
+                .iter()
+                .for_each(|sector| sector.store(20, Relaxed))
+        };
+        let tree = world.tree(&world.root);
+        assert_eq!(
+            tree.write_whole(&mut world.gate.enter(&seat), 0, 1, fill),
+            Ok(1)
+        );
+        thread.join().unwrap();
+        assert!([[20, 20], [10, 20]].contains(&world.sectors(&world.root)));
+        assert_eq!(world.sectors(&old), [1, 2]);
+        world.assert_no_leak(&[&world.root, &old]);
     });
 }
