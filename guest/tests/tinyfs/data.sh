@@ -39,7 +39,8 @@ test_contents_of_every_size_survive_a_new_mount() {
     local size sizes=(0 1 511 4095 4096 4097 1000001)
     random_file /tmp/random 1000
     for size in "${sizes[@]}"; do
-        head -c "$size" /tmp/random | tee "/tmp/$size" >"$size"
+        head -c "$size" /tmp/random >"/tmp/$size"
+        cp "/tmp/$size" "$size"
     done
     mount_afresh
     for size in "${sizes[@]}"; do

@@ -15,7 +15,7 @@ mount_disk() {
 # After this, whatever a test reads comes from the disk.
 mount_afresh() {
     unmount
-    mount_disk "$@"
+    mount_disk -o rw
 }
 
 drop_caches() {
