@@ -67,9 +67,10 @@ fill_cache_entry() {
     [[ ! -d $entry ]] || return 0
     rm -rf -- "$entry.part"
     mkdir -- "$entry.part"
-    # `cached` may stand in a condition, where `set -e` is off; waiting for a job keeps it on.
-    "$@" "$entry.part" </dev/null >&2 &
-    wait "$!" || die "could not set up $entry"
+    "$@" "$entry.part" </dev/null >&2
+    # Inside a caller's condition `set -e` is off, and testing COMMAND itself would always turn it off.
+    # shellcheck disable=SC2181
+    (($? == 0)) || exit "$STATUS_VM_FAILED"
     mv -- "$entry.part" "$entry"
 }
 

@@ -38,7 +38,7 @@ unpack_packages() {
         download_packages "$dir/.debs" "$@" || die "could not download the packages"
     fi
     for file in "$dir"/.debs/*.deb; do
-        dpkg-deb -x "$file" "$dir"
+        dpkg-deb -x "$file" "$dir" || die "could not unpack ${file##*/}"
     done
     rm -r -- "$dir/.debs"
 }

@@ -95,7 +95,7 @@ stage_modules() {
     done
     if [[ $filesystem == tinyfs ]]; then
         build_module "$repo/guest/tinyfs" "$dir"
-    elif ! build_module "$repo/guest/tinyfs" "$dir" 2>/dev/null; then
+    elif ! (build_module "$repo/guest/tinyfs" "$dir") 2>/dev/null; then
         note "going on without tinyfs, which does not build for this kernel"
         return
     fi

@@ -116,7 +116,7 @@ copy_kernel_module() {
     [[ ! -e $dir/$name.ko ]] || return 0
     ! grep -qs -- "$pattern" "$kernel_modules/modules.builtin" || return 0
     path=$(grep -sm1 -- "$pattern" "$kernel_modules/modules.order") || return 1
-    decompress_module "$kernel_modules/${path%.*}.ko" >"$dir/$name.ko"
+    decompress_module "$kernel_modules/${path%.*}.ko" >"$dir/$name.ko" || return
     for dependency in $(tr '\0' '\n' <"$dir/$name.ko" | LC_ALL=C sed -n 's/^depends=//p' | tr , ' '); do
         copy_kernel_module "$dependency" "$dir"
     done
@@ -166,7 +166,7 @@ compile_module() {
 compile_module_in() {
     copy_changed_sources "$source" "$1"
     quietly "build the ${source##*/} module" make_module "$1"
-    cp -- "$1"/*.ko "$destination"
+    cp -- "$1"/*.ko "$destination" || return
     # Debugging information slows the boot. A debugger finds it in the build folder.
     strip --strip-debug -- "$destination"/*.ko
 }

@@ -47,7 +47,8 @@ start_qemu() {
         spawn KILL "${qemu[@]}" "${qemu_args[@]}" 2>"$run_dir/qemu.log"
     else
         # QEMU would make our own standard input non-blocking, for all who share it.
-        spawn KILL dd "of=$run_dir/stdin" bs=64K status=none 2>/dev/null
+        # In a terminal's background, the command's input is empty instead of stopping the VM.
+        spawn KILL env --ignore-signal=TTIN dd "of=$run_dir/stdin" bs=64K status=none 2>/dev/null
         spawn KILL "${qemu[@]}" "${qemu_args[@]}" <"$run_dir/stdin" >"$run_dir/qemu.log" 2>&1
     fi
     qemu_pid=$!

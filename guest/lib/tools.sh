@@ -13,7 +13,7 @@ package_of() {
     sfdisk) echo fdisk ;;
     sqlite3) echo sqlite3 ;;
     syslinux) echo syslinux ;;
-    mcopy | mformat | mmd) echo mtools ;;
+    mattrib | mcopy | mformat | mmd) echo mtools ;;
     xfs_io) echo xfsprogs ;;
     xz) echo xz-utils ;;
     *) return 1 ;;

@@ -2,7 +2,7 @@
 # Firmware loads the kernel from the disk itself, twice. Its drivers start one
 # queue of several, and stop it again before Linux starts its own.
 # where: host
-# needs: mformat mmd mcopy syslinux
+# needs: mattrib mformat mmd mcopy syslinux
 # kernels: 6.12
 
 source "$repo/guest/lib/initramfs.sh"

@@ -107,3 +107,15 @@ test_no_process_outlives_a_killed_run() {
     kill -KILL "$pid"
     eventually no_process_is_left
 }
+
+# The 6.1 image, in a build tree whose Makefile builds nothing.
+test_a_kernel_that_cannot_build_tinyfs_still_runs_without_it() {
+    select_kernel 6.1
+    mkdir -p tree/include/generated
+    cp "$kernel_image" tree/vmlinux
+    ln -s "$kernel_modules"/{kernel,modules.order,modules.builtin} tree
+    touch tree/{.config,Module.symvers,include/generated/utsrelease.h}
+    printf 'modules:\n\t@echo no compiler; false\n' >tree/Makefile
+    assert_run_ends 125 'no compiler' --kernel tree/vmlinux -- true
+    assert_run_ends 0 'going on without tinyfs' --kernel tree/vmlinux --fs none -- test -b /dev/vda
+}
