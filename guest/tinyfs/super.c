@@ -130,8 +130,8 @@ static int check_identity(struct super_block *sb)
 	const struct tinyfs_super *super = tinyfs_fs(sb)->super;
 
 	if (le32_to_cpu(super->header.kind) != TINYFS_KIND_SUPER) {
-		if (!(sb->s_flags & SB_SILENT))
-			tinyfs_error(sb, "no tinyfs on this device; mkfs.tinyfs makes one");
+		/* Even under SB_SILENT, which BusyBox passes with every mount. */
+		tinyfs_error(sb, "no tinyfs on this device; mkfs.tinyfs makes one");
 		return -EINVAL;
 	}
 	if (le32_to_cpu(super->version) != TINYFS_VERSION) {
