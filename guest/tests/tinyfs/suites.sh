@@ -21,11 +21,12 @@ pjdfstest_passes() {
 }
 
 test_pjdfstest() {
-    # As many as ext4 passes.
-    pjdfstest_passes 385 "$here/pjdfstest.toml"
+    # ext4 passes one more, link_count_max, which is skipped wherever the C library
+    # does not know the filesystem and so its LINK_MAX.
+    pjdfstest_passes 384 "$here/pjdfstest.toml"
     # Other cases leave files open, which forbids a remount, so these run by themselves.
     sed 's/allow_remount = false/allow_remount = true/' "$here/pjdfstest.toml" >/tmp/remount.toml
-    pjdfstest_passes 12 /tmp/remount.toml erofs
+    pjdfstest_passes 13 /tmp/remount.toml erofs
 }
 
 test_fsx() {
