@@ -77,7 +77,7 @@ describe_disks() {
     local index reconnect=reconnect=1 version
     version=$(qemu-system-x86_64 --version)
     [[ $version =~ version\ ([0-9]+)\.([0-9]+) ]] || die "qemu-system-x86_64 does not tell its version"
-    ((BASH_REMATCH[1] * 100 + BASH_REMATCH[2] < 902)) || reconnect=reconnect-ms=1000
+    ((BASH_REMATCH[1] * 100 + BASH_REMATCH[2] < 902)) || reconnect='reconnect-ms=1000'
     for index in "${!sockets[@]}"; do
         qemu+=(-chardev "socket,id=socket$index,path=$(qemu_value "${sockets[index]}"),$reconnect"
             -device "vhost-user-blk-pci,id=disk$index,chardev=socket$index")

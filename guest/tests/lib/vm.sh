@@ -9,6 +9,8 @@ vm_launch() {
     local name=$1 base=$scratch/$1 fd
     shift
     mkfifo -- "$base".{in,out,monitor.in,monitor.out}
+    # Opening a FIFO waits for its other end, so the child must do that itself.
+    # shellcheck disable=SC2016
     spawn TERM bash -c 'exec "${@:2}" <"$1.in" >"$1.out"' bash "$base" "${guest_run[@]}" \
         --kernel-log "$base.kernel.log" --qemu-arg -chardev --qemu-arg "pipe,id=monitor,path=$base.monitor" \
         --qemu-arg -mon --qemu-arg monitor,mode=control "$@" 2>"$base.log"
