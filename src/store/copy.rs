@@ -99,10 +99,15 @@ impl<'a> Copier<'a> {
         self.count += 1;
     }
 
-    /// Copies part of a page, or a long run.
+    /// Copies part of a page, or a long run of whole pages.
     fn copy_now(&mut self, target: Span, source: Span, to_disk: bool) {
         self.finish();
-        if to_disk && target.len() > PAGE_SIZE && !self.recent.touch_all(target) {
+        let len = target.len();
+        if len > PAGE_SIZE && !to_disk {
+            // Two streams keep more of the memory's latency covered than one.
+            let half = |start| (target.slice(start, len / 2), source.slice(start, len / 2));
+            cpu::copy_in_turns(&[half(0), half(len / 2)], PAGE_SIZE / 2);
+        } else if len > PAGE_SIZE && !self.recent.touch_all(target) {
             cpu::stream(target, source);
             cpu::fence();
         } else {

@@ -76,6 +76,7 @@ pub fn parse<'a>(
             });
         }
         if !reads {
+            cpu::prefetch(buffer.as_ptr());
             buffer.probe();
         }
         len = len.checked_add(descriptor.len)?;
