@@ -2,7 +2,7 @@
 //!
 //! A copy of a cold page mostly waits: for its TLB entry, and for the hardware prefetcher to get
 //! going. Several pages can wait together. So whole pages are queued here, and [`Copier::finish`]
-//! must come before anything depends on them. docs/performance.md has the measurements.
+//! must come before anything depends on them.
 
 use super::arena::PAGE_SIZE;
 use super::cpu::{self, Pair};
