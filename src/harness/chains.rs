@@ -148,8 +148,12 @@ impl Batch {
         let question_at = table + 16 * PIECES + input.below(256);
         let reply_at = question_at + question.len() + input.below(4);
         put(&mut self.memory, question_at, &question);
-        let mut pieces = cut(input, question_at, question.len(), 0);
-        pieces.extend(cut(input, reply_at, reply.len() + 1, VRING_DESC_F_WRITE));
+        let readable = (question_at, question.len(), 0);
+        let pieces = frame(
+            input,
+            readable,
+            (reply_at, reply.len() + 1, VRING_DESC_F_WRITE),
+        );
 
         let head = number * PIECES;
         if input.below(2) == 0 {
@@ -229,16 +233,31 @@ impl Batch {
 /// The address, length and flags of a descriptor.
 type Piece = (usize, usize, u32);
 
+/// Cuts a request into descriptors: as drivers do, which the device has a short cut for, or anywhere.
+fn frame(input: &mut Input, readable: Piece, writable: Piece) -> Vec<Piece> {
+    if input.below(2) == 1 {
+        return [cut(input, readable), cut(input, writable)].concat();
+    }
+    let (header, payload) = split(readable, 16);
+    let (reply, status) = split(writable, writable.1 - 1);
+    let data = if payload.1 > 0 { payload } else { reply };
+    [vec![header], cut(input, data), vec![status]].concat()
+}
+
 /// Cuts a buffer into up to half of a request's pieces, of which some may be empty.
-fn cut(input: &mut Input, mut address: usize, mut len: usize, flags: u32) -> Vec<Piece> {
+fn cut(input: &mut Input, mut rest: Piece) -> Vec<Piece> {
     let mut pieces = Vec::new();
     for _ in 0..input.below(PIECES / 2) {
-        let part = input.below(len + 1);
-        pieces.push((address, part, flags));
-        (address, len) = (address + part, len - part);
+        let piece;
+        (piece, rest) = split(rest, input.below(rest.1 + 1));
+        pieces.push(piece);
     }
-    pieces.push((address, len, flags));
+    pieces.push(rest);
     pieces
+}
+
+fn split((address, len, flags): Piece, at: usize) -> (Piece, Piece) {
+    ((address, at, flags), (address + at, len - at, flags))
 }
 
 fn put(memory: &mut [u8], at: usize, bytes: &[u8]) {

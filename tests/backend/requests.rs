@@ -198,3 +198,24 @@ fn begin_any(queue: &mut Queue, choice: u64, sector: u64, model: &mut [u8]) -> (
         }
     }
 }
+
+/// Pages that were not used lately are overwritten in another way, which goes past the caches.
+#[test]
+fn an_overwrite_of_cold_pages_is_seen_by_the_read_behind_it() {
+    const DISK: u64 = 48 * MIB;
+    let server = Server::start(&["--size", "48M"]);
+    let mut client = server.connect();
+    client.write(0, &vec![1; DISK as usize]).unwrap();
+    let data = pattern(1, 256 << 10);
+    let mut offset = 0;
+    // Whole pages, runs of pages, and ragged runs.
+    for len in [4096, 128 << 10, 20 << 10, 4096, 9728, 6656].repeat(8) {
+        let (sector, data) = (offset / SECTOR, &data[offset as usize % 1021..][..len]);
+        let write = client.begin(VIRTIO_BLK_T_OUT, sector, data, 0);
+        let read = client.begin(VIRTIO_BLK_T_IN, sector, &[], len + 512);
+        client.ring.notify();
+        client.finish(write).unwrap();
+        assert_same(&client.finish(read).unwrap(), &[data, &[1; 512]].concat());
+        offset += len as u64;
+    }
+}
