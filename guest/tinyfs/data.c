@@ -175,9 +175,15 @@ static int tinyfs_writepages(struct address_space *mapping,
 			     struct writeback_control *wbc)
 {
 	struct iomap_writepage_ctx context = {};
+	struct blk_plug plug;
+	int err;
 
 	trace_tinyfs_inode_writeback(mapping->host);
-	return iomap_writepages(mapping, wbc, &context, &tinyfs_writeback_ops);
+	/* Else fsync would ring the device once for each scattered page. */
+	blk_start_plug(&plug);
+	err = iomap_writepages(mapping, wbc, &context, &tinyfs_writeback_ops);
+	blk_finish_plug(&plug);
+	return err;
 }
 
 static int tinyfs_read_folio(struct file *file, struct folio *folio)

@@ -6,8 +6,7 @@
  *
  * An unwritten extent reads as zeros, and becomes written only after its data
  * has reached the device. That is why no crash can show a block's old bytes.
- * The size on disk grows in the same step, so it never covers data that a
- * write has yet to deliver there.
+ * The size on disk grows in the same step, and not when write() returns.
  *
  * Locks: each function here takes the steps and the tree_lock that it needs.
  * Long jobs take a step for each extent. Callers keep I/O away from blocks
