@@ -26,7 +26,7 @@ const MAX_LINES: usize = 16;
 
 pub fn control(input: &[u8]) {
     let pool = open_pool(SIZE, SIZE, None).unwrap().pool;
-    let disk = pool.main_disk(settings(input.len() % 2 == 0));
+    let disk = pool.main_disk(settings(input.len().is_multiple_of(2)));
     disk.write_at(0, &DATA).unwrap();
     let options = Options {
         num_queues: 1,
