@@ -38,7 +38,7 @@ test_the_kernel_reads_and_changes_what_mkfs_copied() {
     dd if=/tmp/copy.img of=/dev/vda bs=1M conv=fsync 2>/dev/null
     mount -t tinyfs /dev/vda /mnt
     assert_equal "$expected" "$(describe /mnt)"
-    find /mnt -mindepth 1 -delete
+    (cd /mnt && rm -r -- *)
     umount /mnt
     assert_contains 'inodes in use: 1,' "$(fsck.tinyfs -n /dev/vda)"
 }
