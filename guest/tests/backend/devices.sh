@@ -39,9 +39,9 @@ test_eight_cpus_get_eight_queues_that_cost_no_threads() {
     assert_equal 8 "$(vm large 'ls /sys/block/vda/mq | wc -l')"
     assert_equal "$with_one_queue" "$(count_threads "$server_pid")" threads
     for cpu in {0..7}; do
-        vm large "echo $cpu | taskset -c $cpu dd of=/dev/vda seek=$cpu conv=sync oflag=direct"
+        vm large "echo $cpu | taskset -c $cpu dd of=/dev/vda bs=4K seek=$cpu conv=sync oflag=direct"
     done
-    assert_equal 01234567 "$(vm large 'head -c 4096 /dev/vda | tr -d "\0\n"')"
+    assert_equal 01234567 "$(vm large 'head -c 32k /dev/vda | tr -d "\0\n"')"
     vm_stop large
 }
 

@@ -7,13 +7,13 @@
 
 source "${BASH_SOURCE[0]%/*}/../lib/load.sh"
 
-# Prints the free pages of the hot-plugged memory.
-free_new_pages() {
-    vm guest "awk '/zone/ { zone = \$4 } zone == \"Movable\" && /pages free/ { print \$3 }' /proc/zoneinfo"
+# Prints how many pages the guest has taken from the hot-plugged memory.
+new_pages_taken() {
+    vm guest "sed -n 's/^pgalloc_movable //p' /proc/vmstat"
 }
 
 has_new_memory() {
-    (($(free_new_pages) > 60000))
+    (($(vm guest "awk '/^MemTotal/ { print \$2 }' /proc/meminfo") > 1200000))
 }
 
 test_memory_added_under_io_can_hold_io() {
@@ -28,31 +28,35 @@ test_memory_added_under_io_can_hold_io() {
     eventually has_new_memory
     stop_load guest
 
-    # While the device is held open, the page cache keeps the pages that the disk filled.
-    before=$(free_new_pages)
-    assert_equal "$(radixblk export disk - | md5sum)" "$(vm guest 'exec 3</dev/vda && md5sum </dev/vda')"
-    assert test $((before - $(free_new_pages))) -gt 6000
+    before=$(new_pages_taken)
+    assert_equal "$(radixblk export disk - | md5sum)" "$(vm guest 'dd if=/dev/vda bs=32M count=1 iflag=direct 2>/dev/null | md5sum')"
+    assert test $(($(new_pages_taken) - before)) -ge 8192
     vm_stop guest
 }
 
 test_a_disk_is_unplugged_under_io_and_plugged_in_again() {
     serve staying --size 64M
-    serve leaving --size 1G
-    # On this machine, every PCI slot can be hot-plugged.
-    vm_start guest --socket staying --socket leaving --fs none --with fio --qemu-arg -machine --qemu-arg pc
+    serve leaving --size 64G
+    vm_start guest --socket staying --fs none --with fio \
+        --qemu-arg -device --qemu-arg pcie-root-port,id=slot --qemu-arg -chardev --qemu-arg socket,id=leaving,path=leaving
     start_load guest
+    plug_in first
     vm guest 'echo kept | dd of=/dev/vdb conv=fsync
-        dd if=/dev/zero of=/dev/vdb bs=512 seek=8 oflag=direct 2>/dev/null & writer=$!'
+        dd if=/dev/zero of=/dev/vdb bs=4K seek=1 oflag=direct 2>/dev/null & writer=$!'
     eventually has_many_writes leaving
-    qmp guest device_del '{"id": "disk1"}'
+    qmp guest device_del '{"id": "first"}'
     eventually saw_event guest DEVICE_DELETED
-    vm guest '! wait $writer && test ! -e /dev/vdb'
+    vm guest '! wait $writer && test ! -e /sys/block/vdb'
 
-    qmp guest device_add '{"driver": "vhost-user-blk-pci", "id": "again", "chardev": "socket1"}'
-    eventually vm guest 'test -e /sys/block/vd[b-z]/dev && test -b /dev/vd[b-z]'
-    assert_equal kept "$(vm guest 'head -c 4 /dev/vd[b-z]')"
+    plug_in second
+    assert_equal kept "$(vm guest 'head -c 4 /dev/vdb')"
     stop_load guest
     vm_stop guest
+}
+
+plug_in() {
+    qmp guest device_add "{\"driver\": \"vhost-user-blk-pci\", \"id\": \"$1\", \"chardev\": \"leaving\", \"bus\": \"slot\"}"
+    eventually vm guest 'head -c 1 /dev/vdb >/dev/null'
 }
 
 has_many_writes() {

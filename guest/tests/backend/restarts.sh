@@ -41,14 +41,15 @@ load_fails_after_rollback() {
 }
 
 # Each boot checks all that earlier boots wrote. The reset comes while other writes are in flight.
+# TEST_REBOOTS sets another count. Busybox's dd is direct only with blocks of a page or more.
 test_twenty_reboots_and_pauses_lose_nothing() {
     local round sum
-    serve disk --size 64M
+    serve disk --size 64G
     vm_start guest --socket disk --fs none --qemu-arg -action --qemu-arg reboot=reset
-    for round in {0..19}; do
-        vm guest 'dd if=/dev/zero of=/dev/vda bs=512 seek=65536 oflag=direct &
+    for ((round = 0; round < ${TEST_REBOOTS:-20}; round++)); do
+        vm guest 'dd if=/dev/zero of=/dev/vda bs=4K seek=8192 oflag=direct &
             head -c 256k /dev/urandom >/tmp/new'
-        vm guest "dd if=/tmp/new of=/dev/vda bs=512 seek=$((round * 512)) oflag=direct & writer=\$!"
+        vm guest "dd if=/tmp/new of=/dev/vda bs=4K seek=$((round * 64)) oflag=direct & writer=\$!"
         qmp guest stop
         qmp guest cont
         vm guest "wait \$writer && dd if=/dev/vda bs=256K skip=$round count=1 iflag=direct | cmp - /tmp/new"
