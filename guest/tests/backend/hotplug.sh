@@ -38,7 +38,7 @@ test_a_disk_is_unplugged_under_io_and_plugged_in_again() {
     serve staying --size 64M
     serve leaving --size 64G
     vm_start guest --socket staying --fs none --with fio \
-        --qemu-arg -device --qemu-arg pcie-root-port,id=slot --qemu-arg -chardev --qemu-arg socket,id=leaving,path=leaving
+        --qemu-arg -device --qemu-arg pcie-root-port,id=bay --qemu-arg -chardev --qemu-arg socket,id=leaving,path=leaving
     start_load guest
     plug_in first
     vm guest 'echo kept | dd of=/dev/vdb conv=fsync
@@ -55,7 +55,7 @@ test_a_disk_is_unplugged_under_io_and_plugged_in_again() {
 }
 
 plug_in() {
-    qmp guest device_add "{\"driver\": \"vhost-user-blk-pci\", \"id\": \"$1\", \"chardev\": \"leaving\", \"bus\": \"slot\"}"
+    qmp guest device_add "{\"driver\": \"vhost-user-blk-pci\", \"id\": \"$1\", \"chardev\": \"leaving\", \"bus\": \"bay\"}"
     eventually vm guest 'head -c 1 /dev/vdb >/dev/null'
 }
 

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A VM is saved, restored and migrated under verified I/O.
+# A VM migrates to a new QEMU under verified I/O. The way leads through a file,
+# because a disk serves one QEMU at a time.
 # where: host
 # needs: fio
 # kernels: 6.12
@@ -41,24 +42,6 @@ test_a_checkpoint_resumes_more_than_once() {
         stop_load "$name"
         vm_kill "$name"
     done
-}
-
-# A disk serves one QEMU at a time. So the destination starts on a stand-in, which
-# is swapped for a fork of the real disk while both VMs are paused.
-test_a_guest_migrates_to_a_second_qemu() {
-    serve disk --size 64M
-    radixblk fork disk moved
-    vm_launch destination --socket moved "${MACHINE[@]}" --qemu-arg -incoming --qemu-arg unix:channel --qemu-arg -S
-    vm_start source --socket disk "${MACHINE[@]}"
-    start_load source
-    migrate_from source unix:channel
-    eventually is_in_state destination paused
-    radixblk remove moved
-    radixblk fork disk moved
-    vm_kill source
-    qmp destination cont
-    stop_load destination
-    vm_kill destination
 }
 
 # The page cache is filled by the back end alone, never by the guest's CPU: QEMU
