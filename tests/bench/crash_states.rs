@@ -4,7 +4,7 @@ use crate::Options;
 use crate::report::{Table, Unit};
 use crate::support::*;
 
-const STATES: u32 = 2000;
+const STATES: u32 = 1000;
 
 /// The time is the whole command's, with one job: reading the log and the first image count.
 pub fn rate(options: &Options) {
