@@ -47,7 +47,7 @@ test_errors_reach_the_guest_and_tinyfs_survives_them() {
     done
 
     radixblk power-cut disk
-    assert_turns_read_only
+    assert_fails "$EIO" vm guest 'dd if=/mnt/kept of=/mnt/new conv=fsync'
     radixblk power-on disk
     recover
     vm_stop guest
