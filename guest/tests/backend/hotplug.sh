@@ -12,8 +12,9 @@ new_pages_taken() {
     vm guest "sed -n 's/^pgalloc_movable //p' /proc/vmstat"
 }
 
+# The guest booted with 1 GiB.
 has_new_memory() {
-    (($(vm guest "awk '/^MemTotal/ { print \$2 }' /proc/meminfo") > 1200000))
+    (($(vm guest "awk '/^MemTotal/ { print \$2 }' /proc/meminfo") > 1 << 20))
 }
 
 test_memory_added_under_io_can_hold_io() {

@@ -8,10 +8,11 @@
 source "${BASH_SOURCE[0]%/*}/../lib/load.sh"
 
 readonly MACHINE=(--fs none --with fio --memory 512M)
+readonly FULL_SPEED='{"max-bandwidth": 10000000000, "downtime-limit": 2000}'
 
 # migrate_from VM URI: the guest runs on meanwhile, so the back end must log the pages that it fills.
 migrate_from() {
-    qmp "$1" migrate-set-parameters '{"max-bandwidth": 10000000000, "downtime-limit": 2000}'
+    qmp "$1" migrate-set-parameters "$FULL_SPEED"
     qmp "$1" migrate "{\"uri\": \"$2\"}"
     eventually migration_is_complete "$1"
 }
@@ -50,13 +51,18 @@ test_pages_that_the_disk_fills_during_a_save_are_saved() {
     head -c 16M /dev/urandom >image
     serve disk --image image
     vm_start original --socket disk --fs none --memory 256M
-    # Asked for a pause shorter than any possible, the migration copies all memory and then goes on for ever.
-    vm original 'while :; do dd if=/dev/zero of=/tmp/dirt bs=1M count=1 2>/dev/null; sleep 0.1; done &'
-    qmp original migrate-set-parameters '{"max-bandwidth": 100000000, "downtime-limit": 0}'
+    # A guest that keeps changing memory cannot be saved with a pause of 1 ms. So the
+    # migration copies all memory once, and is then held by starving it of bandwidth.
+    vm original 'dd if=/dev/urandom of=/tmp/dirt bs=1M count=16
+        while :; do dd if=/tmp/dirt of=/tmp/copy bs=1M conv=notrunc 2>/dev/null; done & dirtier=$!'
+    qmp original migrate-set-parameters '{"max-bandwidth": 20000000, "downtime-limit": 1}'
     qmp original migrate '{"uri": "exec:cat >saved"}'
     eventually has_copied_all_memory original
-    vm original 'exec 3</dev/vda && cat /dev/vda >/dev/null'
-    qmp original migrate-set-parameters '{"downtime-limit": 2000}'
+    qmp original migrate-set-parameters '{"max-bandwidth": 1000}'
+    assert is_in_state original running
+    # shellcheck disable=SC2016
+    vm original 'exec 3</dev/vda && dd if=/dev/vda of=/dev/null bs=1M && kill $dirtier'
+    qmp original migrate-set-parameters "$FULL_SPEED"
     eventually migration_is_complete original
     vm_kill original
 
