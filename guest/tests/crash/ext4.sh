@@ -8,6 +8,10 @@
 # shellcheck source=guest/tests/crash/workload.sh
 source "${BASH_SOURCE[0]%/*}/workload.sh"
 
+# ext4 rewrites its superblock in place under one checksum for two sectors, so it
+# counts on a disk that does not tear a block.
+ext4_check=("judge ext4 $seed {}" --sector-size 4096)
+
 record_ext4() {
     dirty_image 16M
     mkfs.ext4 -q -b 4096 -E nodiscard base
@@ -16,10 +20,10 @@ record_ext4() {
 
 test_ext4_passes_with_its_defaults() {
     record_ext4 rw
-    crash_test "judge ext4 $seed {}" --states "${TEST_CRASH_STATES:-150}"
+    crash_test "${ext4_check[@]}" --states "${TEST_CRASH_STATES:-150}"
 }
 
 test_ext4_is_caught_without_barriers() {
     record_ext4 barrier=0
-    assert_caught "judge ext4 $seed {}"
+    assert_caught "${ext4_check[@]}"
 }
