@@ -31,7 +31,7 @@ pub const MAX_QUEUES: u16 = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Poll {
     Never,
-    /// At most this long, and less while it does not pay.
+    /// This long, but not at all while that does not pay.
     Window(Duration),
     Always,
 }

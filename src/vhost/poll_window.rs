@@ -1,8 +1,8 @@
 //! Decides how long a worker polls before it sleeps.
 //!
-//! Polling saves the guest a kick and us a wake-up, but only if the next request comes soon. After
-//! each long sleep the window is halved, so a trickle of requests costs no polling at all. A short
-//! sleep shows that polling would have paid, and opens it fully again.
+//! Polling saves the guest a kick and us a wake-up, but only if the next request comes soon. A long
+//! sleep closes the window, so a trickle of requests costs no polling at all. A short sleep shows
+//! that polling would have paid, and opens it again.
 
 use std::time::{Duration, Instant};
 
@@ -47,7 +47,7 @@ impl PollWindow {
 
     fn adapt(&mut self, idle: Duration) {
         let short = idle <= self.widest.saturating_mul(SHORT_SLEEP);
-        self.width = if short { self.widest } else { self.width / 2 };
+        self.width = if short { self.widest } else { Duration::ZERO };
     }
 
     #[inline]
@@ -75,7 +75,7 @@ mod tests {
     fn a_trickle_closes_the_window_and_a_burst_opens_it() {
         let widest = Duration::from_micros(50);
         let mut window = PollWindow::new(Poll::Window(widest));
-        (0..20).for_each(|_| window.adapt(Duration::from_millis(1)));
+        window.adapt(Duration::from_millis(1));
         assert!(window.has_passed());
         window.adapt(Duration::from_micros(100));
         assert_eq!(window.width, widest);
