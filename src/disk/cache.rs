@@ -99,11 +99,7 @@ impl Cache {
         drop(dirty.durable);
         for change in &dirty.changes {
             let part = (random.as_mut()).map_or(0..0, |random| surviving(&change.range, random));
-            let repeat = || repeat(change, &part, &dirty.bytes, disk);
-            let repeated = repeat().or_else(|_| {
-                store.collect();
-                repeat()
-            });
+            let repeated = store.with_room(|| repeat(change, &part, &dirty.bytes, disk));
             if repeated.is_ok() && part == change.range {
                 report.kept += 1;
                 continue;

@@ -98,11 +98,8 @@ impl Port {
 
     /// Carries out one checked command, and waits for freed pages if it needs them.
     pub(super) fn apply(&mut self, command: Command, memory: &impl GuestBytes) -> Result<(), Full> {
-        let mut attempt =
-            || Transfer::begin(&self.handle, &mut self.recent, memory).apply(&self.disk, command);
-        attempt().or_else(|_| {
-            self.disk.store.collect();
-            attempt()
+        self.disk.store.with_room(|| {
+            Transfer::begin(&self.handle, &mut self.recent, memory).apply(&self.disk, command)
         })
     }
 

@@ -139,6 +139,14 @@ impl Store {
         self.reclaimer.collect_all();
     }
 
+    /// Runs `attempt`, and if it fails, once more after [`Self::collect`].
+    pub fn with_room<T, E>(&self, mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
+        attempt().or_else(|_| {
+            self.collect();
+            attempt()
+        })
+    }
+
     /// The bytes that data and index take. The caller must hold no [`Access`].
     pub fn used(&self) -> u64 {
         self.collect();

@@ -107,11 +107,7 @@ impl Volume {
         listing: &Listing,
         contents: impl FnOnce() -> Option<Subtree>,
     ) -> Result<Self, Error> {
-        let create = || store.catalog.create(&store.arena, listing);
-        let record = create().or_else(|_| {
-            store.collect();
-            create()
-        })?;
+        let record = store.with_room(|| store.catalog.create(&store.arena, listing))?;
         let volume = Self::adopt(store, record);
         store.reclaimer.release(volume.tree().replace(contents()));
         record.publish(&store.arena);
