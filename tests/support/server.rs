@@ -101,8 +101,12 @@ impl Server {
     /// Kills the process if it still runs, and starts another with the same arguments.
     pub fn restart(&mut self) {
         self.process.kill();
+        let starts = |server: &Self| server.log().matches("-chardev socket").count();
+        let earlier = starts(self);
         self.process = launch(self.folder.path(), &self.arguments);
         self.wait_until_ready();
+        // The control socket listens first, while the disk's may still be the dead server's.
+        wait_until("the server announces its disk", || starts(self) > earlier);
     }
 
     pub fn socket(&self) -> &Path {
