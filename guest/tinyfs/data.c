@@ -81,7 +81,7 @@ static int finish_write(struct inode *inode, loff_t pos, loff_t end,
 	if (!unwritten &&
 	    min(end, i_size_read(inode)) <= READ_ONCE(tinyfs_info(inode)->disk_size))
 		return 0;
-	return tinyfs_mark_written(inode, pos, end);
+	return tinyfs_mark_written(inode, pos, end, unwritten);
 }
 
 static int tinyfs_end_direct_write(struct kiocb *iocb, ssize_t written, int err,

@@ -265,13 +265,17 @@ static int mark_extent_written(struct inode *inode, loff_t *pos, loff_t end)
 	return update(inode, &whole, &part, true);
 }
 
-/* The bytes [@pos, @end) have reached the device: lets the file show them. */
-int tinyfs_mark_written(struct inode *inode, loff_t pos, loff_t end)
+/*
+ * The bytes [@pos, @end) have reached the device: lets the file show them.
+ * Unless some were @unwritten, only the size changes, which takes no space.
+ */
+int tinyfs_mark_written(struct inode *inode, loff_t pos, loff_t end, bool unwritten)
 {
+	enum tinyfs_need need = unwritten ? TINYFS_NEED_LAST_BLOCKS : TINYFS_NEED_NOTHING;
 	int err = 0;
 
 	while (!err && pos < end)
-		err = tinyfs_begin(inode->i_sb, TINYFS_NEED_LAST_BLOCKS) ?:
+		err = tinyfs_begin(inode->i_sb, need) ?:
 		      tinyfs_end(inode->i_sb, mark_extent_written(inode, &pos, end));
 	return err;
 }

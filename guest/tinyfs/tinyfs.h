@@ -355,7 +355,7 @@ struct tinyfs_mapping {
 int tinyfs_map(struct inode *inode, u64 logical, struct tinyfs_mapping *map);
 int tinyfs_map_for_write(struct inode *inode, u64 logical, u64 end,
 			 struct tinyfs_mapping *map);
-int tinyfs_mark_written(struct inode *inode, loff_t pos, loff_t end);
+int tinyfs_mark_written(struct inode *inode, loff_t pos, loff_t end, bool unwritten);
 int tinyfs_unmap(struct inode *inode, u64 logical, u64 end);
 
 /* inode.c, orphan.c */

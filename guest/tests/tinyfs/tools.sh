@@ -43,6 +43,30 @@ test_the_kernel_reads_and_changes_what_mkfs_copied() {
     assert_contains 'inodes in use: 1,' "$(fsck.tinyfs -n /dev/vda)"
 }
 
+# mkfs may use the blocks that the kernel keeps in reserve.
+test_a_file_grows_within_its_last_block_when_mkfs_left_none_free() {
+    local size
+    mkdir /tmp/folder
+    truncate -s 1M /tmp/full.img
+    mkfs.tinyfs -q /tmp/full.img
+    dd if=/tmp/full.img of=/dev/vda bs=1M conv=fsync 2>/dev/null
+    mount -t tinyfs -o ro /dev/vda /mnt
+    size=$(($(stat -f -c %f /mnt) * 4096 - 100))
+    umount /mnt
+    head -c "$size" /dev/urandom >/tmp/folder/file
+    mkfs.tinyfs -q -d /tmp/folder /tmp/full.img
+    dd if=/tmp/full.img of=/dev/vda bs=1M conv=fsync 2>/dev/null
+
+    mount -t tinyfs /dev/vda /mnt
+    assert_equal 0 "$(stat -f -c %f /mnt)" 'free blocks'
+    echo more | tee -a /mnt/file >>/tmp/folder/file
+    sync /mnt/file
+    umount /mnt
+    mount -t tinyfs /dev/vda /mnt
+    cmp /mnt/file /tmp/folder/file
+    umount /mnt
+}
+
 test_a_mounted_device_is_not_written() {
     load_sample
     assert_fails 'it is mounted' mkfs.tinyfs /dev/vda
