@@ -55,6 +55,17 @@ static void create_files(char **arguments)
 		create_file(numbered(arguments[0], number));
 }
 
+/* Gives each of create_files()'s files a name of 255 bytes. */
+static void lengthen_names(char **arguments)
+{
+	char name[256];
+
+	for (long number = 0; number < atol(arguments[1]); number++) {
+		snprintf(name, sizeof(name), "%0255ld", number);
+		must(rename(numbered(arguments[0], number), name));
+	}
+}
+
 /* Writes every second block of FILE, from FIRST to COUNT, filled with its number. */
 static void write_alternate_blocks(char **arguments)
 {
@@ -135,6 +146,7 @@ static const struct command {
 	{ "socket", 1, bind_and_connect },
 	{ "splice", 2, copy_by_splice },
 	{ "create", 2, create_files },
+	{ "lengthen", 2, lengthen_names },
 	{ "alternate", 3, write_alternate_blocks },
 	{ "list-while-changing", 0, list_while_changing },
 	{ "list-by-seeking", 0, list_by_seeking },

@@ -2,6 +2,7 @@
 # tinyfs after a power cut at any moment. TEST_CRASH_STATES (distinct images for
 # each kernel), TEST_CRASH_MOUNTS and TEST_SEED make the run longer or different.
 # where: host
+# needs: xfs_io
 # tools: guest/tools/build
 # timeout: 600
 # shellcheck disable=SC2016 # Checks are expanded by their own shell.
@@ -72,4 +73,20 @@ test_a_cut_during_replay_loses_nothing() {
         TMPDIR=/dev/shm radixblk crash-test "log$index" --image "${images[index]}" --seed "$seed" \
             --states $((wanted_states / 20)) --check "$judge $step"
     done
+}
+
+# The truncate waits for slow writes, which end one by one past the new size while others commit.
+test_a_cut_while_a_truncate_waits_for_writeback_leaves_no_damage() {
+    # Preallocation keeps the blocks apart on the disk, so that each is a request of its own.
+    local block writes=(-c 'falloc -k 0 160k')
+    for block in {0..38..2}; do writes+=(-c "pwrite -q $((block * 4))k 4k"); done
+    dirty_image 4M
+    mkfs-tinyfs -q base
+    serve disk --image base --record log
+    radixblk fault disk iops 10 --on write
+    run_guest --socket disk --with xfs_io -- sh -ec 'mark 0
+        (until [ -e /tmp/started ]; do sleep 0.1; done; sleep 0.5; sync .) &
+        xfs_io -f "$@" -c "sync_range -w 0 1m" -c "open -f /tmp/started" -c "file 0" -c "truncate 0" file >/dev/null
+        wait' sh "${writes[@]}"
+    crash_test 'fsck-tinyfs -n {}' --states 100
 }

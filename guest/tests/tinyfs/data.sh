@@ -154,6 +154,19 @@ test_preallocated_space_can_be_written_on_a_full_disk() {
     assert_zeros file $((4 << 20))
 }
 
+# On a full disk both take tree nodes from the reserve, but only a rename can be refused in time.
+test_renames_on_a_full_disk_leave_room_for_writeback() {
+    model=/tmp/preallocated
+    xfs_io -f -c 'falloc 0 4m' file
+    fscall create name 4000
+    fill_disk filler
+    assert_fails 'No space left' fscall lengthen name 4000
+    fscall alternate file 0 1024
+    truncate -s 4M "$model"
+    fscall alternate "$model" 0 1024
+    assert_matches_model
+}
+
 test_a_punched_hole_reads_as_zeros_and_frees_its_whole_blocks() {
     on_both 'pwrite -q -S 1 0 1m' fsync 'fpunch 5000 100000' 'fpunch 200000 10' 'fpunch 1020k 1m'
     assert_matches_model
