@@ -1,28 +1,36 @@
-# Turns "FILESYSTEM WORKLOAD RATE" lines into a table of medians.
+# Turns "WORKLOAD TINYFS_RATE EXT4_RATE" lines into a table of medians.
 
-!($2 in seen) { seen[$2]; workloads[++workload_count] = $2 }
-
-# Keeps each list of rates sorted, by insertion.
-{
-    for (at = ++count[$1, $2]; at > 1 && rates[$1, $2, at - 1] > $3 + 0; at--)
-        rates[$1, $2, at] = rates[$1, $2, at - 1]
-    rates[$1, $2, at] = $3 + 0
+# Keeps each list sorted, by insertion.
+function add(list, value,    at) {
+    for (at = ++count[list]; at > 1 && values[list, at - 1] > value; at--)
+        values[list, at] = values[list, at - 1]
+    values[list, at] = value
 }
 
-function median(filesystem, workload,    n) {
-    n = count[filesystem, workload]
-    return (rates[filesystem, workload, int((n + 1) / 2)] + rates[filesystem, workload, int(n / 2) + 1]) / 2
+function median(list) {
+    return (values[list, int((count[list] + 1) / 2)] + values[list, int(count[list] / 2) + 1]) / 2
+}
+
+{
+    if (!(($1 " ratio") in count))
+        workloads[++workload_count] = $1
+    add($1 " tinyfs", $2 + 0)
+    add($1 " ext4", $3 + 0)
+    add($1 " ratio", $2 / $3)
+    ahead[$1] += $2 >= $3
 }
 
 END {
-    printf "%-22s %10s %10s %7s\n", "operations a second", "tinyfs", "ext4", "ratio"
+    printf "%-22s %10s %10s %7s  %s\n", "operations a second", "tinyfs", "ext4", "ratio", "pairs won"
     for (i = 1; i <= workload_count; i++) {
-        ours = median("tinyfs", workloads[i])
-        theirs = median("ext4", workloads[i])
-        printf "%-22s %10.0f %10.0f %7.2f\n", workloads[i], ours, theirs, theirs ? ours / theirs : 0
+        name = workloads[i]
+        printf "%-22s %10.0f %10.0f %7.2f  %d of %d\n", name, median(name " tinyfs"), median(name " ext4"),
+            median(name " ratio"), ahead[name], count[name " ratio"]
     }
-    for (i = 1; i <= workload_count; i++)
-        if (workloads[i] ~ /-10000$/ && (workloads[i] "0") in seen)
-            printf "%s: each file costs tinyfs %.2f times as much as among 10000\n", workloads[i] "0",
-                median("tinyfs", workloads[i]) / median("tinyfs", workloads[i] "0")
+    for (i = 1; i <= workload_count; i++) {
+        name = workloads[i]
+        if (name ~ /-10000$/ && (name "0 ratio") in count)
+            printf "%s0: each file costs tinyfs %.2f times as much as among 10000\n", name,
+                median(name " tinyfs") / median(name "0 tinyfs")
+    }
 }

@@ -1,8 +1,8 @@
 /*
- * fsbench data | fsbench files COUNT: times workloads in the working directory,
- * and prints "WORKLOAD OPERATIONS_PER_SECOND" for each.
+ * fsbench WORKLOAD COUNT: times COUNT operations in the working directory, and
+ * prints how many ran in a second.
  *
- * Each starts with cold caches, and its time includes making its changes
+ * A workload starts with cold caches, and its time includes making its changes
  * durable, so no filesystem gains by putting work off.
  */
 #include "common.h"
@@ -10,8 +10,6 @@
 #include <time.h>
 
 #define MEBIBYTE (1 << 20)
-#define FILE_MEBIBYTES 128
-#define FILE_BLOCKS (FILE_MEBIBYTES * (MEBIBYTE / BLOCK))
 
 static _Alignas(BLOCK) char buffer[MEBIBYTE];
 
@@ -43,10 +41,11 @@ static void read_in_sequence(long count)
 static void at_random(long count, int flags)
 {
 	int file = must(open("large", flags));
+	long blocks = must(lseek(file, 0, SEEK_END)) / BLOCK;
 
 	srandom(1);
 	while (count--) {
-		off_t offset = below(FILE_BLOCKS) * BLOCK;
+		off_t offset = below(blocks) * BLOCK;
 
 		whole(flags & O_WRONLY ? pwrite(file, buffer, BLOCK, offset)
 				       : pread(file, buffer, BLOCK, offset), BLOCK);
@@ -107,7 +106,7 @@ static double seconds(void)
 	return now.tv_sec + now.tv_nsec / 1e9;
 }
 
-static void measure(const char *name, void (*workload)(long), long count)
+static void measure(void (*workload)(long), long count)
 {
 	int caches = must(open("/proc/sys/vm/drop_caches", O_WRONLY));
 	double start;
@@ -117,28 +116,33 @@ static void measure(const char *name, void (*workload)(long), long count)
 	must(close(caches));
 	start = seconds();
 	workload(count);
-	printf("%s %.1f\n", name, count / (seconds() - start));
+	printf("%.1f\n", count / (seconds() - start));
 }
+
+static const struct workload {
+	const char *name;
+	void (*run)(long count);
+} workloads[] = {
+	{ "sequential-write", write_in_sequence },
+	{ "sequential-read", read_in_sequence },
+	{ "random-read", read_cached },
+	{ "random-write", write_cached },
+	{ "direct-read", read_direct },
+	{ "direct-write", write_direct },
+	{ "append-fsync", append_and_sync },
+	{ "create", create_files },
+	{ "list", list_files },
+	{ "delete", delete_files },
+};
 
 int main(int argc, char **argv)
 {
 	memset(buffer, 'x', sizeof(buffer));
-	if (argc == 2 && !strcmp(argv[1], "data")) {
-		measure("sequential-write-1M", write_in_sequence, FILE_MEBIBYTES);
-		measure("sequential-read-1M", read_in_sequence, FILE_MEBIBYTES);
-		measure("random-read-4K", read_cached, 3000);
-		measure("random-write-4K", write_cached, 3000);
-		measure("direct-read-4K", read_direct, 3000);
-		measure("direct-write-4K", write_direct, 3000);
-		measure("append-fsync-256", append_and_sync, 500);
-	} else if (argc == 3 && !strcmp(argv[1], "files")) {
-		must(mkdir("files", 0755));
-		must(chdir("files"));
-		measure("create", create_files, atol(argv[2]));
-		measure("list", list_files, atol(argv[2]));
-		measure("delete", delete_files, atol(argv[2]));
-	} else {
-		errx(2, "usage: fsbench data | fsbench files COUNT");
+	for (size_t i = 0; i < COUNT_OF(workloads); i++) {
+		if (argc == 3 && !strcmp(argv[1], workloads[i].name)) {
+			measure(workloads[i].run, atol(argv[2]));
+			return 0;
+		}
 	}
-	return 0;
+	errx(2, "usage: fsbench WORKLOAD COUNT");
 }
