@@ -9,7 +9,9 @@
 //! 5. `store` finds, copies or allocates each page in the radix tree.
 //!
 //! Above them, `cli` reads arguments, `control` serves the control socket, `crash` records and
-//! replays write logs and `image` loads and exports images. `tinyfs` stands alone.
+//! replays write logs and `image` loads and exports images. `sandbox` confines the serving process,
+//! `story` joins its trace with a guest's, and `harness` is the way in for fuzzers and the
+//! benchmark. `tinyfs`, the filesystem's tools, stands alone.
 
 mod cli;
 mod control;

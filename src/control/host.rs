@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 
 use super::listener::Listener;
 use super::session::Session;
-use super::{lock, socket};
+use super::socket;
 use crate::disk::{Disk, Pool};
+use crate::store::lock;
 use crate::vhost;
 
 /// How long a stopping host waits for the requests that are under way.

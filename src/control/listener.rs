@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::lock;
 use super::protocol::{Code, Failure, Reply};
 use super::wire;
+use crate::store::lock;
 
 const MAX_CLIENTS: usize = 256;
 

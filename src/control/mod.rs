@@ -15,10 +15,3 @@ pub mod protocol;
 mod session;
 pub mod socket;
 mod wire;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// Locks a mutex even after a panic in another client's thread, which must not end the service.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
