@@ -6,7 +6,6 @@
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
@@ -18,6 +17,7 @@ use vmm_sys_util::event::{
 };
 
 use super::dirty_log::{self, DirtyLog};
+use super::turns::Turns;
 use super::vring::Vring;
 use super::worker::{Setup, Worker};
 use super::{MAX_QUEUES, MemoryMap, Options, SharedMemoryMap, memory_file};
@@ -40,18 +40,20 @@ pub struct Device {
     /// Kept over a reset, because QEMU goes on showing the guest the old value.
     writeback: AtomicBool,
     greeted: AtomicBool,
-    greet: Sender<()>,
+    turns: Arc<Turns>,
+    has_turn: AtomicBool,
+    /// It asks once, so a VM that was already waiting is not taken for a migration's destination.
+    has_asked: AtomicBool,
     sharing_checked: AtomicBool,
     connection: OnceLock<ShutdownHandle>,
 }
 
 impl Device {
-    /// `greet` gets a message when the front end first asks for the features.
     pub fn new(
         disk: &Arc<Disk>,
         options: &Options,
         memory: SharedMemoryMap,
-        greet: Sender<()>,
+        turns: &Arc<Turns>,
     ) -> io::Result<Arc<Self>> {
         let threads = options.threads.min(options.num_queues.into());
         let workers = (0..threads).map(|index| Worker::new(disk, options, index, threads));
@@ -66,7 +68,9 @@ impl Device {
             acked_features: AtomicU64::new(0),
             writeback: AtomicBool::new(true),
             greeted: AtomicBool::new(false),
-            greet,
+            turns: turns.clone(),
+            has_turn: AtomicBool::new(false),
+            has_asked: AtomicBool::new(false),
             sharing_checked: AtomicBool::new(false),
             connection: OnceLock::new(),
         }))
@@ -106,16 +110,45 @@ impl Device {
         self.acked_features.load(SeqCst) != 0 && lock(&self.memory).num_regions() == 0
     }
 
+    /// QEMU stops the rings for a pause too, but only a migration leaves the dirty log on.
+    pub fn has_migrated_away(&self) -> bool {
+        self.is_logging() && !self.is_running()
+    }
+
+    pub fn has_turn(&self) -> bool {
+        self.has_turn.load(SeqCst)
+    }
+
+    /// Begins to serve a new machine, or the one that has migrated from `source`.
+    pub fn begin_turn(&self, source: Option<&Self>) {
+        match source {
+            Some(source) => self.writeback.store(source.writeback.load(SeqCst), SeqCst),
+            None => self.disk.power_on(),
+        }
+        self.has_turn.store(true, SeqCst);
+        self.interrupt_workers();
+    }
+
+    /// After the return, requests wait in their rings.
+    pub fn end_turn(&self) {
+        self.has_turn.store(false, SeqCst);
+        self.interrupt_workers();
+    }
+
+    fn is_logging(&self) -> bool {
+        self.acked_features.load(SeqCst) & VhostUserVirtioFeatures::LOG_ALL.bits() != 0
+    }
+
     fn interrupt_workers(&self) {
         self.workers.iter().for_each(|worker| worker.interrupt());
     }
 
     fn setup(&self) -> Setup {
         let features = self.acked_features.load(SeqCst);
-        let logging = features & VhostUserVirtioFeatures::LOG_ALL.bits() != 0;
         Setup {
-            memory: GuestMemory::new(lock(&self.memory).clone(), logging),
+            memory: GuestMemory::new(lock(&self.memory).clone(), self.is_logging()),
             write_through: !(config::driver_flushes(features) && self.writeback.load(SeqCst)),
+            has_turn: self.has_turn(),
         }
     }
 }
@@ -142,8 +175,7 @@ impl VhostUserBackend for Device {
         // Only now is the peer more than a probe of the socket.
         if !self.greeted.swap(true, SeqCst) {
             tracing::info!("a front end connected");
-            self.disk.power_on();
-            let _ = self.greet.send(());
+            self.turns.greet(self);
         }
         let own = VhostUserVirtioFeatures::PROTOCOL_FEATURES | VhostUserVirtioFeatures::LOG_ALL;
         config::features(&self.disk) | own.bits()
@@ -213,6 +245,12 @@ impl VhostUserBackend for Device {
             .is_some_and(Vring::was_kicked);
         if kicked && !self.sharing_checked.swap(true, SeqCst) {
             memory_file::warn_if_private(&lock(&self.memory).clone());
+        }
+        if !self.has_turn()
+            && vrings.iter().any(Vring::is_started)
+            && !self.has_asked.swap(true, SeqCst)
+        {
+            self.turns.ask(self);
         }
         if self.workers[thread].run(vrings, || self.setup()).is_err() {
             tracing::warn!("dropped the front end: one of its memory files has become too short");

@@ -3,8 +3,9 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `server` | accept one front end after another |
-//! | `device` | answer its messages |
+//! | `server` | accept front ends |
+//! | `turns` | serve one of them at a time |
+//! | `device` | answer a front end's messages |
 //! | `worker`, `poll_window`, `alarm` | serve rings on one thread: poll, then sleep |
 //! | `vring` | stop a worker when the front end changes one of its rings |
 //! | `memory_file`, `sigbus` | survive memory that is not what the front end said |
@@ -17,6 +18,7 @@ mod memory_file;
 mod poll_window;
 mod server;
 mod sigbus;
+mod turns;
 mod vring;
 mod worker;
 

@@ -1,37 +1,42 @@
-//! Serves a disk on a listening socket, to one front end after another.
+//! Serves a disk on a listening socket: accepts front ends, and sees each of them out.
 
 use std::error::Error;
 use std::io;
 use std::os::unix::net::UnixListener;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+use std::thread::{self, JoinHandle, Scope};
+use std::time::{Duration, Instant};
 
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::fd::OwnedFd;
 use vhost::vhost_user::{Error as ProtocolError, Listener};
 use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 
 use super::device::Device;
+use super::turns::Turns;
 use super::{MemoryMap, Options, SharedMemoryMap, sigbus};
 use crate::disk::{Disk, LogLimit};
-use crate::store::lock;
 
+/// A migration's source and its destination. Any others wait in the listener's backlog.
+const MAX_FRONT_ENDS: usize = 2;
 /// A peer that has not asked for the features by then gives way to the next.
 const GREETING_TIME: Duration = Duration::from_secs(5);
 /// After a failure of our own, such as running out of descriptors.
 const RETRY_TIME: Duration = Duration::from_millis(200);
 
-#[derive(Default)]
-struct Status {
-    device: Option<Arc<Device>>,
-    stopping: bool,
+struct Shared {
+    turns: Arc<Turns>,
+    stopping: AtomicBool,
+    /// Tells the acceptor that a front end has left, or that it is to stop.
+    news: OwnedFd,
 }
 
-struct Shared {
-    status: Mutex<Status>,
-    stop: OwnedFd,
+impl Shared {
+    fn wake_acceptor(&self) {
+        let _ = rustix::io::write(&self.news, &1u64.to_ne_bytes());
+    }
 }
 
 /// Stops when dropped. It never touches the socket's path.
@@ -44,8 +49,9 @@ impl Server {
     pub fn start(listener: UnixListener, disk: Arc<Disk>, options: Options) -> io::Result<Self> {
         sigbus::install()?;
         let shared = Arc::new(Shared {
-            status: Mutex::default(),
-            stop: eventfd(0, EventfdFlags::CLOEXEC)?,
+            turns: Arc::default(),
+            stopping: AtomicBool::new(false),
+            news: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         });
         let acceptor = Acceptor {
             shared: shared.clone(),
@@ -54,30 +60,25 @@ impl Server {
             options,
         };
         let builder = thread::Builder::new().name("accept".into());
-        let thread = Some(builder.spawn(move || acceptor.run())?);
+        let thread = Some(builder.spawn(move || thread::scope(|scope| acceptor.run(scope)))?);
         Ok(Self { shared, thread })
     }
 
     /// Whether a front end is connected.
     pub fn attached(&self) -> bool {
-        self.device().is_some_and(|device| device.was_greeted())
+        (self.shared.turns.devices().iter()).any(|device| device.was_greeted())
     }
 
     /// Whether a ring is started, as it is under a guest that has a driver and is not paused.
     pub fn running(&self) -> bool {
-        self.device().is_some_and(|device| device.is_running())
-    }
-
-    fn device(&self) -> Option<Arc<Device>> {
-        lock(&self.shared.status).device.clone()
+        (self.shared.turns.devices().iter()).any(|device| device.is_running())
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        lock(&self.shared.status).stopping = true;
-        let _ = rustix::io::write(&self.shared.stop, &1u64.to_ne_bytes());
-        self.device().inspect(|device| device.hang_up());
+        self.shared.stopping.store(true, SeqCst);
+        self.shared.wake_acceptor();
         self.thread.take().map(JoinHandle::join);
     }
 }
@@ -90,62 +91,97 @@ struct Acceptor {
 }
 
 impl Acceptor {
-    fn run(self) {
+    fn run<'a>(&'a self, scope: &'a Scope<'a, '_>) {
         let mut log = LogLimit::per_seconds(5);
-        loop {
-            let mut events = [
-                PollFd::new(&self.listener, PollFlags::IN),
-                PollFd::new(&self.shared.stop, PollFlags::IN),
-            ];
-            let polled = poll(&mut events, None);
-            if lock(&self.shared.status).stopping {
-                return;
+        let mut newcomers = Vec::new();
+        while !self.shared.stopping.load(SeqCst) {
+            if !self.await_front_end(drop_the_silent(&mut newcomers)) {
+                continue;
             }
-            if let Ok(Err(error)) = polled.map(|_| self.serve_one()) {
-                log.warn(format_args!("cannot serve a front end: {error}"));
-                thread::sleep(RETRY_TIME);
+            match self.accept(scope) {
+                Ok(device) => newcomers.push((device, Instant::now() + GREETING_TIME)),
+                Err(error) => {
+                    log.warn(format_args!("cannot serve a front end: {error}"));
+                    thread::sleep(RETRY_TIME);
+                }
             }
         }
+        (self.shared.turns.devices().iter()).for_each(|device| device.hang_up());
     }
 
-    /// Accepts the waiting front end and serves it until it leaves.
-    fn serve_one(&self) -> Result<(), Box<dyn Error>> {
+    /// Sleeps until there is news, and says whether that is a front end for which we have room.
+    fn await_front_end(&self, timeout: Option<Duration>) -> bool {
+        let mut events = vec![PollFd::new(&self.shared.news, PollFlags::IN)];
+        if self.shared.turns.devices().len() < MAX_FRONT_ENDS {
+            events.push(PollFd::new(&self.listener, PollFlags::IN));
+        }
+        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+        let _ = poll(&mut events, timeout.as_ref());
+        let has_news = rustix::io::read(&self.shared.news, &mut [0; 8]).is_ok();
+        !has_news && (events.get(1)).is_some_and(|listener| !listener.revents().is_empty())
+    }
+
+    /// Accepts the waiting front end, and starts a thread that waits for it to leave.
+    fn accept<'a>(&'a self, scope: &'a Scope<'a, '_>) -> Result<Weak<Device>, Box<dyn Error>> {
         let memory = SharedMemoryMap::new(MemoryMap::new());
-        let (greet, greeted) = mpsc::channel();
-        let device = Device::new(&self.disk, &self.options, memory.clone(), greet.clone())?;
+        let turns = &self.shared.turns;
+        let device = Device::new(&self.disk, &self.options, memory.clone(), turns)?;
         let mut daemon = VhostUserDaemon::new("vhost-user".into(), device.clone(), memory)
             .map_err(|error| error.to_string())?;
         device.register_alarms(&daemon.get_epoll_handlers())?;
         let mut listener = Listener::from(self.listener.try_clone()?);
-        {
-            let mut status = lock(&self.shared.status);
-            if status.stopping {
-                return Ok(());
-            }
-            daemon
-                .start(&mut listener)
-                .map_err(|error| error.to_string())?;
-            device.connected(daemon.shutdown_handle());
-            status.device = Some(device.clone());
-        }
-        let outcome = thread::scope(|scope| {
-            let device = &device;
-            // Without this thread the connection is still served, only with no time limit.
-            let _ = thread::Builder::new().spawn_scoped(scope, move || {
-                if greeted.recv_timeout(GREETING_TIME) == Err(RecvTimeoutError::Timeout) {
-                    tracing::warn!("dropped a peer that connected and then fell silent");
-                    device.hang_up();
-                }
-            });
-            let outcome = daemon.wait();
-            let _ = greet.send(());
-            outcome
-        });
-        device.close();
-        lock(&self.shared.status).device = None;
-        report(&device, outcome);
-        Ok(())
+        let visit = Visit::begin(&self.shared, &device);
+        daemon
+            .start(&mut listener)
+            .map_err(|error| error.to_string())?;
+        device.connected(daemon.shutdown_handle());
+        let builder = thread::Builder::new().name("attend".into());
+        builder.spawn_scoped(scope, move || {
+            let (outcome, device) = (daemon.wait(), visit.device.clone());
+            drop(visit);
+            report(&device, outcome);
+        })?;
+        Ok(Arc::downgrade(&device))
     }
+}
+
+/// A front end's place in the line, which it gives up however its service ends.
+struct Visit<'a> {
+    shared: &'a Shared,
+    device: Arc<Device>,
+}
+
+impl<'a> Visit<'a> {
+    fn begin(shared: &'a Shared, device: &Arc<Device>) -> Self {
+        shared.turns.join(device);
+        let device = device.clone();
+        Self { shared, device }
+    }
+}
+
+impl Drop for Visit<'_> {
+    fn drop(&mut self) {
+        self.device.hang_up();
+        self.device.close();
+        self.shared.turns.leave(&self.device);
+        self.shared.wake_acceptor();
+    }
+}
+
+/// Hangs up on the peers whose time to greet us is over. Returns the time left to the next.
+fn drop_the_silent(newcomers: &mut Vec<(Weak<Device>, Instant)>) -> Option<Duration> {
+    let now = Instant::now();
+    newcomers.retain(|(device, deadline)| {
+        let Some(silent) = device.upgrade().filter(|device| !device.was_greeted()) else {
+            return false;
+        };
+        if *deadline <= now {
+            tracing::warn!("dropped a peer that connected and then fell silent");
+            silent.hang_up();
+        }
+        *deadline > now
+    });
+    newcomers.first().map(|(_, deadline)| *deadline - now)
 }
 
 fn report(device: &Device, outcome: Result<(), DaemonError>) {

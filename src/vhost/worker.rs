@@ -22,10 +22,11 @@ use crate::disk::{Disk, Origin, Port};
 use crate::store::lock;
 use crate::virtio::{GuestMemory, Queue, Served};
 
-/// What the front end has set for all rings.
+/// What holds for all rings.
 pub struct Setup {
     pub memory: GuestMemory,
     pub write_through: bool,
+    pub has_turn: bool,
 }
 
 /// The front end has taken memory away from under us.
@@ -195,7 +196,9 @@ impl Worker {
         let Setup {
             memory,
             write_through,
+            has_turn,
         } = setup;
+        let vrings = if has_turn { vrings } else { &[] };
         let mut started = Vec::new();
         for (vring, number) in vrings.iter().zip((self.index..).step_by(self.stride)) {
             let Some((layout, call)) = vring.if_started() else {

@@ -88,7 +88,7 @@ fn a_ring_in_memory_that_was_not_shared_is_logged_with_the_missing_option() {
     patient.assert_unharmed();
 }
 
-/// The silent front end stays connected: the back end has to give up on it by itself.
+/// Silent front ends take both places and stay connected: the back end has to give up on them.
 #[test]
 fn half_a_message_and_then_silence_does_not_keep_the_next_front_end_out() {
     let whole = [
@@ -100,8 +100,11 @@ fn half_a_message_and_then_silence_does_not_keep_the_next_front_end_out() {
         for part in [&whole[..5], &whole[..12], &whole[..15]] {
             scope.spawn(move || {
                 let patient = Patient::new();
-                let mut silent = UnixStream::connect(patient.server.socket()).unwrap();
-                silent.write_all(part).unwrap();
+                let _silent = [(); 2].map(|()| {
+                    let mut peer = UnixStream::connect(patient.server.socket()).unwrap();
+                    peer.write_all(part).unwrap();
+                    peer
+                });
                 patient.server.run("snapshot", &["meanwhile"]).success();
                 patient.assert_unharmed();
             });

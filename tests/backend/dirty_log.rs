@@ -15,7 +15,7 @@ use crate::support::*;
 const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 
 /// The bitmap that the front end shares: one bit for each page of guest memory.
-struct Log(File);
+pub struct Log(File);
 
 impl Log {
     /// Shares a log that covers the first `span` bytes of guest memory.
@@ -34,7 +34,7 @@ impl Log {
     }
 
     /// Turns logging on under a running ring, with the messages in QEMU's order.
-    fn start(client: &mut Client, span: u64) -> Self {
+    pub fn start(client: &mut Client, span: u64) -> Self {
         let log = Self::share(client, span).unwrap();
         let features = client.connection.features | LOG_ALL;
         client.connection.set_features(features).unwrap();

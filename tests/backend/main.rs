@@ -17,6 +17,7 @@ mod races;
 mod requests;
 mod rings;
 mod second_client;
+mod turns;
 
 use support::{Server, assert_same, pattern};
 

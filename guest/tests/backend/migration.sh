@@ -1,6 +1,5 @@
 # shellcheck shell=bash
-# A VM migrates to a new QEMU under verified I/O. The way leads through a file,
-# because a disk serves one QEMU at a time.
+# A VM migrates to a new QEMU under verified I/O, directly or through a file.
 # where: host
 # needs: fio
 # kernels: 6.12
@@ -26,6 +25,20 @@ migration_is_complete() {
 
 is_in_state() {
     [[ $(qmp "$1" query-status) == *"\"status\": \"$2\""* ]]
+}
+
+test_a_live_migration_takes_the_disk_along() {
+    serve disk --size 64M
+    vm_start source --socket disk "${MACHINE[@]}"
+    start_load source
+    vm_launch destination --socket disk "${MACHINE[@]}" --qemu-arg -incoming --qemu-arg unix:incoming
+    await_load source
+    migrate_from source unix:incoming
+    # The source's QEMU is still connected.
+    await_load destination
+    vm_kill source
+    stop_load destination
+    vm_kill destination
 }
 
 test_a_checkpoint_resumes_more_than_once() {
