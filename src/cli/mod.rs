@@ -12,6 +12,7 @@ mod inherit;
 mod janitor;
 mod qemu;
 mod requests;
+mod resources;
 mod run;
 mod serve;
 mod serve_options;

@@ -14,7 +14,6 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
@@ -22,7 +21,7 @@ use super::error::{Context, Error, Result};
 use super::janitor::Janitor;
 use super::serve_options::{Sandbox, ServeOptions};
 use super::units::format_size;
-use super::{inherit, print_line, qemu};
+use super::{inherit, print_line, qemu, resources};
 use crate::control::host::{Host, Sockets, listen_for_control};
 use crate::control::socket::{self, Access};
 use crate::disk::{Disk, Opened, Pool};
@@ -68,7 +67,8 @@ impl Arguments {
         }
         let place = self.place()?;
         start_logging(self.options.log_level);
-        raise_descriptor_limit();
+        resources::raise_descriptor_limit();
+        resources::return_large_blocks();
         // A file that outgrows `ulimit -f` must fail that write, not end the disk.
         signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         let (opened, disk) = self.load()?;
@@ -278,13 +278,6 @@ fn start_logging(level: tracing::Level) {
         .with_writer(io::stderr)
         .log_internal_errors(false)
         .init();
-}
-
-/// Each fork and each of a guest's queues takes descriptors, and the usual 1,024 are soon gone.
-fn raise_descriptor_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    let _ = setrlimit(Resource::Nofile, limit);
 }
 
 fn parse_group(text: &str) -> std::result::Result<u32, String> {

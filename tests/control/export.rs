@@ -74,6 +74,20 @@ fn a_slow_export_is_one_instant_and_the_guest_runs_on() {
 }
 
 #[test]
+fn finished_exports_leave_no_buffers_behind() {
+    let server = small_server();
+    server.run("export", &["image"]).success();
+    let before = server.resident_anonymous();
+    let exports: Vec<Child> = (0..8).map(|_| stuck_export(&server)).collect();
+    for export in exports {
+        assert!(export.wait_with_output().unwrap().status.success());
+    }
+    wait_until("the buffers are gone", || {
+        server.resident_anonymous() < before + 2 * MIB
+    });
+}
+
+#[test]
 fn an_abandoned_export_lets_go_of_its_memory() {
     let server = small_server();
     let mut guest = server.connect();
