@@ -60,6 +60,10 @@ package_and_missing_dependencies() {
         $1 == "Inst" && $2 != wanted && $3 !~ /^\[/ { print $2 }' <<<"$plan"
 }
 
+packages_starting_with() {
+    apt_tool apt-cache pkgnames "$1"
+}
+
 # dependencies_of PACKAGE PATTERN: prints the direct dependencies whose names match.
 dependencies_of() {
     apt_tool apt-cache depends --important "$1" | awk '/Depends:/ { print $2 }' | grep -E "$2"

@@ -19,34 +19,37 @@ check_kernel_option() {
 
 select_kernel() {
     case $1 in
-    6.1) select_debian_kernel 6.1 cloud-amd64 ;;
-    6.12) select_debian_kernel 6.12 6.12-cloud-amd64 ;;
+    6.1 | 6.12) select_debian_kernel "$1" ;;
     *) select_own_kernel "$1" ;;
     esac
 }
 
 select_debian_kernel() {
     local root=$cache/kernels/$1
-    cached "$root" unpack_debian_kernel "$2"
+    cached "$root" unpack_debian_kernel "$1"
     kernel_image=$root/vmlinux
     kernel_modules=$root/modules
     kernel_build=$root/build
 }
 
-# The versions come from the metapackages, because old ones leave the archive.
+# debian_kernel_packages SERIES: prints the packages of its newest release.
+# Only the unsigned image enters and leaves the archive together with its headers. The signed one
+# and the metapackages come later, and until then they name headers that are gone.
 debian_kernel_packages() {
     local headers
-    dependencies_of "linux-image-$1" '^linux-image-' &&
-        headers=$(dependencies_of "linux-headers-$1" '^linux-headers-') &&
-        echo "$headers" &&
-        dependencies_of "$headers" '^linux-(headers|kbuild)-'
+    headers=$(packages_starting_with "linux-headers-$1." | grep -e '-cloud-amd64$' | sort -V | tail -n 1) || {
+        note "apt's sources have no cloud kernel of Linux $1; name another with --kernel"
+        return 1
+    }
+    printf '%s\n' "${headers/headers/image}-unsigned" "$headers"
+    dependencies_of "$headers" '^linux-(headers|kbuild)-'
 }
 
 unpack_debian_kernel() {
-    local flavour=$1 root=$2 release common
+    local series=$1 root=$2 release common
     require_debian "install a kernel with its headers and name it with --kernel PATH"
-    note "downloading linux-image-$flavour and its headers"
-    unpack_packages "$root" debian_kernel_packages "$flavour"
+    note "downloading Linux $series and its headers"
+    unpack_packages "$root" debian_kernel_packages "$series"
     cd -- "$root" || return
     release=$(basename boot/vmlinuz-*)
     release=${release#vmlinuz-}
