@@ -95,15 +95,37 @@ static int find(struct inode *inode, u64 logical, struct tinyfs_mapping *map)
 	return err;
 }
 
+/* Most files are one extent, so the last answer is often the next one too. */
+static bool recall(struct tinyfs_inode_info *info, u64 logical, struct tinyfs_mapping *map)
+{
+	spin_lock(&info->recent_lock);
+	*map = info->recent;
+	spin_unlock(&info->recent_lock);
+	return logical >= map->logical && logical < end_of(map) &&
+	       map->version == READ_ONCE(info->extent_version);
+}
+
+static void remember(struct tinyfs_inode_info *info, const struct tinyfs_mapping *map)
+{
+	spin_lock(&info->recent_lock);
+	info->recent = *map;
+	spin_unlock(&info->recent_lock);
+}
+
 int tinyfs_map(struct inode *inode, u64 logical, struct tinyfs_mapping *map)
 {
 	struct tinyfs_inode_info *info = tinyfs_info(inode);
 	int err;
 
+	if (recall(info, logical, map))
+		return 0;
 	down_read(&info->tree_lock);
 	err = find(inode, logical, map);
 	map->version = info->extent_version;
 	up_read(&info->tree_lock);
+	/* Not a hole: callers rely on one starting at the block that they name. */
+	if (!err && map->start)
+		remember(info, map);
 	return err;
 }
 

@@ -30,6 +30,7 @@ static struct inode *tinyfs_alloc_inode(struct super_block *sb)
 		return NULL;
 	memset(info, 0, offsetof(struct tinyfs_inode_info, inode));
 	init_rwsem(&info->tree_lock);
+	spin_lock_init(&info->recent_lock);
 	INIT_LIST_HEAD(&info->orphan);
 	return &info->inode;
 }

@@ -24,6 +24,7 @@
  *   folio lock
  *   journal.lock               all changes to metadata, one step at a time
  *   tree_lock                  an inode's tree, against readers
+ *   recent_lock                an inode's most recent extent
  */
 #ifndef TINYFS_H
 #define TINYFS_H
@@ -99,11 +100,22 @@ struct tinyfs_fs {
 	struct ratelimit_state log_limit;
 };
 
+/* An extent, or the hole between two. */
+struct tinyfs_mapping {
+	u64 logical;		/* first file block */
+	u64 start;		/* first disk block; 0 in a hole */
+	u64 count;
+	bool unwritten;
+	u64 version;		/* the extent_version that it was true for */
+};
+
 struct tinyfs_inode_info {
 	struct buffer_head *buffer;	/* its table block, held for life */
 	struct tinyfs_inode *disk;	/* in that block; the tree's root too */
 	struct rw_semaphore tree_lock;
 	u64 extent_version;		/* counts changes to the extents */
+	spinlock_t recent_lock;
+	struct tinyfs_mapping recent;	/* the extent that was last found */
 	loff_t disk_size;		/* trails i_size until writeback */
 	struct list_head orphan;
 	char *target;			/* of a symbolic link */
@@ -340,15 +352,6 @@ int tinyfs_write_pieces(struct inode *inode, u64 key, const void *bytes,
 int tinyfs_delete_pieces(struct inode *inode, u64 key, u32 length);
 
 /* extent.c */
-
-/* An extent, or the hole between two. */
-struct tinyfs_mapping {
-	u64 logical;		/* first file block */
-	u64 start;		/* first disk block; 0 in a hole */
-	u64 count;
-	bool unwritten;
-	u64 version;		/* the extent_version that it was true for */
-};
 
 #define TINYFS_FILE_BLOCKS	(TINYFS_MAX_FILE_SIZE >> TINYFS_BLOCK_BITS)
 
