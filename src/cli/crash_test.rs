@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use clap::ValueEnum;
 
 use super::image_options::ImageOptions;
+use super::signals::stop_signals;
 use super::units::{parse_duration, parse_size};
 use super::{note, print_line};
 use crate::crash::{self, Check, Error, Failure, Log, Replay, Runner, Selection, Shard, State};
@@ -83,9 +84,10 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, Error> {
     let replay = open_replay(&args)?;
     let states = choose_states(&args, replay.log())?;
+    let check = Check::new(args.check.clone(), args.timeout, stop_signals());
     let runner = Runner {
         replay: &replay,
-        check: &Check::new(args.check.clone(), args.timeout).map_err(Error::Spawn)?,
+        check: &check.map_err(Error::Spawn)?,
     };
     let cpus = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let began = Instant::now();

@@ -16,7 +16,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::Result;
-use super::serve::STOP_SIGNALS;
+use super::signals::STOP_SIGNALS;
 use crate::control::socket;
 
 /// The server's end.

@@ -16,6 +16,7 @@ mod resources;
 mod run;
 mod serve;
 mod serve_options;
+mod signals;
 mod stat;
 mod trace;
 pub mod units;

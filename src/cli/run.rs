@@ -19,8 +19,8 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use tempfile::TempDir;
 
 use super::error::{Context, Result};
-use super::serve::stop_signals;
 use super::serve_options::ServeOptions;
+use super::signals::stop_signals;
 use super::{note, qemu};
 
 type Signals = SignalsInfo<WithRawSiginfo>;

@@ -14,12 +14,13 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::SIGXFSZ;
 use signal_hook::iterator::Signals;
 
 use super::error::{Context, Error, Result};
 use super::janitor::Janitor;
 use super::serve_options::{Sandbox, ServeOptions};
+use super::signals::stop_signals;
 use super::units::format_size;
 use super::{inherit, print_line, qemu, resources};
 use crate::control::host::{Host, Sockets, listen_for_control};
@@ -27,8 +28,6 @@ use crate::control::socket::{self, Access};
 use crate::disk::{Disk, Opened, Pool};
 use crate::vhost::MAX_QUEUES;
 use crate::{crash, sandbox};
-
-pub const STOP_SIGNALS: [i32; 3] = [SIGTERM, SIGINT, SIGHUP];
 
 /// The answer that the vhost-user conventions ask of a back end.
 const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only"]}"#;
@@ -258,16 +257,6 @@ impl Arguments {
 
 fn socket_parameter(path: &Path) -> String {
     format!("--socket-path {}", path.display())
-}
-
-/// The signals to stop for. Under `nohup` a hang-up is ignored already, and stays so.
-pub fn stop_signals() -> impl Iterator<Item = i32> {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    let ignored = ignored.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
-    let under_nohup = ignored.is_some_and(|mask| mask & (1 << (SIGHUP - 1)) != 0);
-    let signals = STOP_SIGNALS.into_iter();
-    signals.filter(move |&signal| !(signal == SIGHUP && under_nohup))
 }
 
 fn start_logging(level: tracing::Level) {

@@ -15,7 +15,6 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process_group, pidfd_open};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::Error;
 use super::state::State;
@@ -53,10 +52,14 @@ enum Wake {
 }
 
 impl Check {
-    /// From here on, signals that would end the program end the checks instead.
-    pub fn new(command: String, timeout: Duration) -> io::Result<Self> {
+    /// From here on, `signals` end the checks instead of the program.
+    pub fn new(
+        command: String,
+        timeout: Duration,
+        signals: impl Iterator<Item = i32>,
+    ) -> io::Result<Self> {
         let (interrupt, writer) = io::pipe()?;
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
+        for signal in signals {
             signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
         }
         Ok(Self {

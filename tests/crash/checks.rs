@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use rustix::process::Signal;
 
@@ -98,4 +99,17 @@ fn an_interrupt_ends_the_checks() {
     process.signal(Signal::INT);
     assert_eq!(process.wait().code(), Some(1));
     assert_nothing_is_left(&recording);
+}
+
+#[test]
+fn a_hang_up_ends_the_checks_except_under_nohup() {
+    let recording = Recording::of_commit(true);
+    let hang_up = |disposition: &str| {
+        let test = recording.command("kill -HUP $PPID", &["-j1"]);
+        let mut command = Command::new("env");
+        command.current_dir(recording.0.path("")).arg(disposition);
+        Outcome::of(command.arg(test.get_program()).args(test.get_args()))
+    };
+    hang_up("--default-signal=HUP").failure(1, "interrupted");
+    hang_up("--ignore-signal=HUP").success();
 }
