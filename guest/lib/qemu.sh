@@ -24,12 +24,18 @@ describe_machine() {
         qemu+=(-accel kvm -cpu host)
     else
         # The cheapest model to emulate, raised to x86-64-v2, which some hosts' programs assume.
-        qemu+=(-accel tcg -cpu "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt")
+        qemu+=(-accel "$(emulator)" -cpu "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt")
     fi
     # On the older machine, pc, Linux interprets a long ACPI method for each PCI device.
     # A vhost-user back end maps the guest's memory, so that must be shared.
     qemu+=(-smp "$cpus" -m "$memory" -machine "q35,memory-backend=ram"
         -object "memory-backend-memfd,id=ram,size=$memory,share=on")
+}
+
+# With a thread for each CPU, TCG can run a stale translation of code that the kernel is patching,
+# and the boot dies of an int3. CPUs that outnumber the host's therefore take turns on one thread.
+emulator() {
+    if ((cpus > $(nproc))); then echo tcg,thread=single; else echo tcg; fi
 }
 
 # Nested in some clouds, /dev/kvm opens on a CPU that cannot run a guest, and QEMU hangs.
