@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
 
 use rustix::process::{Signal, getegid};
 
@@ -49,7 +50,9 @@ fn a_group_gets_the_disk_and_its_forks_but_not_their_control() {
 
 #[test]
 fn a_stop_signal_removes_every_socket_and_process() {
-    for signal in [Signal::TERM, Signal::INT] {
+    // Under `nohup` the server would inherit an ignored hang-up. A caught one is reset by exec.
+    signal_hook::flag::register(Signal::HUP.as_raw(), Arc::default()).unwrap();
+    for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         let mut server = small_server();
         let elsewhere = tempfile::tempdir().unwrap();
         fork(&server, elsewhere.path().join("f").to_str().unwrap());
@@ -75,17 +78,6 @@ fn janitor_of(server: &Server) -> String {
         .map(|name| format!("/proc/{name}"))
         .find(is_child)
         .unwrap()
-}
-
-#[test]
-fn a_hang_up_stops_the_server() {
-    let folder = tempfile::tempdir().unwrap();
-    // The tests themselves may run under `nohup`.
-    let script = r#"exec env --default-signal=HUP "$0" --socket-path s --size 1M"#;
-    let mut server = Background::serve(&mut shell(folder.path(), script));
-    server.process.signal(Signal::HUP);
-    assert_eq!(server.process.wait().code(), Some(0));
-    assert!(file_names(folder.path()).is_empty());
 }
 
 #[test]
