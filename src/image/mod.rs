@@ -4,6 +4,7 @@
 //! [`write_raw`] takes data from a [`Source`]. Images are untrusted and are only ever opened
 //! for reading.
 
+mod digest;
 mod export;
 mod file;
 mod load;
@@ -17,6 +18,7 @@ use std::borrow::Cow;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use digest::{Digest, Digester, digest_of};
 pub use export::{Destination, Source, write_raw};
 pub use file::next_data;
 pub use load::{Image, OpenOptions};
