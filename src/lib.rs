@@ -14,17 +14,20 @@
 //! benchmark. `tinyfs`, the filesystem's tools, stands alone.
 
 mod cli;
+mod client;
 mod control;
 mod crash;
 mod disk;
 #[doc(hidden)]
 pub mod harness;
 mod image;
-mod sandbox;
+mod memory;
+mod server;
 mod split;
 mod store;
 mod story;
 mod tinyfs;
+mod util;
 mod vhost;
 mod virtio;
 

@@ -12,7 +12,7 @@ use super::image_options::ImageOptions;
 use super::signals::stop_signals;
 use super::units::{parse_duration, parse_size};
 use super::{note, print_line};
-use crate::crash::{self, Check, Error, Failure, Log, Replay, Runner, Selection, Shard, State};
+use crate::crash::{self, Check, Error, FailedState, Log, Replay, Runner, Selection, Shard, State};
 use crate::image::shell_word;
 
 const DEFAULT_TIMEOUT: &str = "2m";
@@ -141,8 +141,8 @@ fn choose_states(args: &Args, log: &Log) -> Result<Vec<State>, Error> {
     }
 }
 
-fn print_failure(args: &Args, runner: &Runner<'_>, failure: &Failure) {
-    let Failure { state, verdict } = failure;
+fn print_failure(args: &Args, runner: &Runner<'_>, failure: &FailedState) {
+    let FailedState { state, verdict } = failure;
     match verdict.status {
         Some(status) => say(format!("FAILED: the check ended with {status}")),
         None => say(format!(

@@ -7,11 +7,11 @@ use clap::Args;
 
 use super::error::{Context, Error, Result};
 use super::{print_line, seed_or_random};
-use crate::control::client::{self, Client};
-use crate::control::host::Sockets;
+use crate::client::{self, Connection};
 use crate::control::protocol::{Keep, Reply, Request};
 use crate::control::socket::{self, Access};
 use crate::image;
+use crate::server::registry::Sockets;
 
 /// The first argument of every subcommand that acts on a served disk.
 #[derive(Args)]
@@ -22,8 +22,8 @@ pub struct DiskSocket {
 }
 
 impl DiskSocket {
-    pub fn connect(&self) -> Result<Client> {
-        Ok(Client::connect(&self.path)?)
+    pub fn connect(&self) -> Result<Connection> {
+        Ok(Connection::connect(&self.path)?)
     }
 
     pub fn call(&self, request: &Request) -> Result<Reply> {
@@ -110,7 +110,7 @@ impl Fork {
     }
 }
 
-fn hand_over(client: &mut Client, sockets: Sockets, from: Option<String>) -> Result {
+fn hand_over(client: &mut Connection, sockets: Sockets, from: Option<String>) -> Result {
     let socket = as_text(&sockets.path)?;
     let listeners = [&sockets.vhost].into_iter().chain(&sockets.control);
     let descriptors: Vec<_> = listeners.map(AsFd::as_fd).collect();

@@ -23,11 +23,12 @@ use super::serve_options::{Sandbox, ServeOptions};
 use super::signals::stop_signals;
 use super::units::format_size;
 use super::{inherit, print_line, qemu, resources};
-use crate::control::host::{Host, Sockets, listen_for_control};
 use crate::control::socket::{self, Access};
+use crate::crash;
 use crate::disk::{Disk, Opened, Pool};
+use crate::server::registry::{Registry, Sockets, listen_for_control};
+use crate::server::sandbox;
 use crate::vhost::MAX_QUEUES;
-use crate::{crash, sandbox};
 
 /// The answer that the vhost-user conventions ask of a back end.
 const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only"]}"#;
@@ -74,16 +75,16 @@ impl Arguments {
 
         let mut signals = Signals::new(stop_signals())?;
         let janitor = Arc::new(Janitor::start().context("cannot start the janitor process")?);
-        let host = Host::new(Arc::clone(&opened.pool), self.options.vhost(), {
+        let registry = Registry::new(Arc::clone(&opened.pool), self.options.vhost(), {
             let janitor = Arc::clone(&janitor);
             move |path| janitor.remove(path)
         });
         let mut files = Vec::new();
-        let result = self.start(&host, &opened, disk, place, &mut files);
+        let result = self.start(&registry, &opened, disk, place, &mut files);
         if result.is_ok() {
             signals.forever().next();
         }
-        host.stop();
+        registry.stop();
         if result.is_err() {
             files.iter().for_each(|file| janitor.remove(file));
         }
@@ -152,14 +153,14 @@ impl Arguments {
     /// Adds each socket file that it makes to `files`, for the clean-up if a later step fails.
     fn start(
         &self,
-        host: &Arc<Host>,
+        registry: &Arc<Registry>,
         opened: &Opened,
         disk: Arc<Disk>,
         place: Place,
         files: &mut Vec<PathBuf>,
     ) -> Result {
         // The forks come first, so that they are back when the first disk's socket appears.
-        let forks = self.reopen_forks(host, opened)?;
+        let forks = self.reopen_forks(registry, opened)?;
         files.extend(forks.iter().flat_map(|(_, sockets)| sockets.files()));
         let sockets = self.listen(place)?;
         files.extend(sockets.files());
@@ -171,9 +172,9 @@ impl Arguments {
             sandbox::enter().context("cannot enter the sandbox (--sandbox none goes without)")?;
         }
         opened.pool.start_background()?;
-        host.serve(disk, sockets, false)?;
+        registry.serve(disk, sockets, false)?;
         for (fork, sockets) in forks {
-            host.serve(fork, sockets, true)?;
+            registry.serve(fork, sockets, true)?;
         }
         self.announce(&path, size);
         Ok(())
@@ -212,7 +213,11 @@ impl Arguments {
     }
 
     /// Gives each fork in the state file its sockets again.
-    fn reopen_forks(&self, host: &Host, opened: &Opened) -> Result<Vec<(Arc<Disk>, Sockets)>> {
+    fn reopen_forks(
+        &self,
+        registry: &Registry,
+        opened: &Opened,
+    ) -> Result<Vec<(Arc<Disk>, Sockets)>> {
         let mut forks = Vec::new();
         for label in &opened.labels {
             let path = Path::new(OsStr::from_bytes(label));
@@ -224,7 +229,7 @@ impl Arguments {
                     tracing::warn!(
                         "the fork at {path:?} is kept but not served until the next start: {error}"
                     );
-                    host.hold(fork, path.to_owned());
+                    registry.hold(fork, path.to_owned());
                 }
             }
         }

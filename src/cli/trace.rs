@@ -3,7 +3,7 @@
 use super::error::Result;
 use super::requests::{DiskSocket, unexpected};
 use super::{note, print_line};
-use crate::control::client;
+use crate::client;
 use crate::control::protocol::{Reply, Request};
 use crate::disk::TraceEvent;
 

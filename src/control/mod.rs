@@ -1,17 +1,10 @@
-//! The control socket `S.ctl` beside each disk: lines of JSON, open to the owner alone.
+//! The language of the control socket `S.ctl` beside each disk: lines of JSON, open to the owner
+//! alone. `client` and `server` both speak it.
 //!
-//! A request travels from `client` over the `wire` to a thread that the `listener` started. There
-//! the `session` reads it and `commands` carries it out on a disk of the `host`. Its types are in
-//! `protocol`, and docs/control-protocol.md describes them for other languages.
-//!
-//! The serving end never touches a path, so all of it works inside the sandbox.
+//! The messages are in `protocol`, and docs/control-protocol.md describes them for other languages.
+//! `wire` sends and receives them, and `socket` makes and reaches the socket files.
 
-pub mod client;
-mod commands;
 mod fault_rule;
-pub mod host;
-mod listener;
 pub mod protocol;
-mod session;
 pub mod socket;
-mod wire;
+pub mod wire;

@@ -74,12 +74,12 @@ pub enum Request {
 
 impl Request {
     /// Reads one line of the protocol.
-    pub fn parse(line: &[u8]) -> Result<Self, Failure> {
-        let malformed = |error: serde_json::Error| Failure::new(Code::BadRequest, error);
+    pub fn parse(line: &[u8]) -> Result<Self, ErrorReply> {
+        let malformed = |error: serde_json::Error| ErrorReply::new(Code::BadRequest, error);
         let mut fields: serde_json::Map<_, _> = serde_json::from_slice(line).map_err(malformed)?;
         if fields.remove("version") != Some(VERSION.into()) {
             let message = format!("this server needs \"version\": {VERSION} in every request");
-            return Err(Failure::new(Code::BadVersion, message));
+            return Err(ErrorReply::new(Code::BadVersion, message));
         }
         serde_json::from_value(Value::Object(fields)).map_err(malformed)
     }
@@ -119,7 +119,7 @@ pub enum Reply {
     Done {
         elapsed_ns: u64,
     },
-    Error(Failure),
+    Error(ErrorReply),
     Stat(Box<Status>),
     /// Comes any number of times before the last reply to an export.
     Progress {
@@ -146,12 +146,12 @@ pub enum Reply {
 
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
-pub struct Failure {
+pub struct ErrorReply {
     pub code: Code,
     pub message: String,
 }
 
-impl Failure {
+impl ErrorReply {
     pub fn new(code: Code, message: impl ToString) -> Self {
         let message = message.to_string();
         Self { code, message }

@@ -18,11 +18,11 @@ mod report;
 mod runner;
 mod scratch;
 mod shrink;
-mod spy;
 mod state;
 #[cfg(test)]
 mod tests;
 mod window;
+mod write_tracker;
 mod writer;
 
 use std::io;
@@ -33,7 +33,7 @@ pub use log::{Log, LogError};
 pub use plan::{Selection, Shard, plan};
 pub use replay::Replay;
 pub use report::{describe, summarize};
-pub use runner::{Failure, Runner};
+pub use runner::{FailedState, Runner};
 pub use state::State;
 pub use writer::LogWriter;
 

@@ -16,7 +16,7 @@ use super::shrink::shrink;
 use super::state::State;
 use crate::image::{self, Destination};
 
-pub struct Failure {
+pub struct FailedState {
     pub state: State,
     pub verdict: Verdict,
 }
@@ -33,7 +33,7 @@ impl Runner<'_> {
         &self,
         states: &[State],
         jobs: NonZeroUsize,
-    ) -> Result<Option<Failure>, Error> {
+    ) -> Result<Option<FailedState>, Error> {
         let bar = image::progress_bar("checking", states.len() as u64, "{pos}/{len} states");
         let next = AtomicUsize::new(0);
         let work = || {
@@ -57,7 +57,7 @@ impl Runner<'_> {
         states: &[State],
         next: &AtomicUsize,
         bar: &ProgressBar,
-    ) -> Result<Option<(usize, Failure)>, Error> {
+    ) -> Result<Option<(usize, FailedState)>, Error> {
         let mut scratch = None;
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
@@ -72,7 +72,7 @@ impl Runner<'_> {
     }
 
     /// A failure with as few losses as can be found. An interrupt gives the best so far.
-    pub fn shrink(&self, mut failure: Failure) -> Result<Failure, Error> {
+    pub fn shrink(&self, mut failure: FailedState) -> Result<FailedState, Error> {
         let spinner = ProgressBar::new_spinner();
         let mut scratch = None;
         let result = shrink(&self.replay.log, failure.state.clone(), |state| {
@@ -92,7 +92,7 @@ impl Runner<'_> {
         &'a self,
         reusable: &mut Option<Scratch<'a>>,
         state: &State,
-    ) -> Result<Option<Failure>, Error> {
+    ) -> Result<Option<FailedState>, Error> {
         let mut scratch = match reusable.take() {
             Some(scratch) => scratch,
             None => Scratch::new(self.replay)?,
@@ -102,7 +102,7 @@ impl Runner<'_> {
         if !outcome.left_processes && scratch.clean_up()? {
             *reusable = Some(scratch);
         }
-        Ok(outcome.failure.map(|verdict| Failure {
+        Ok(outcome.failure.map(|verdict| FailedState {
             state: state.clone(),
             verdict,
         }))

@@ -2,7 +2,7 @@
 //!
 //! The file is built once and then patched where states differ, so a state costs what changed.
 //! What a check writes must be undone too. inotify tells whether it opened the image for writing.
-//! If so, all the image's data is compared and mended, and where that is costly a [`Spy`] notes
+//! If so, all the image's data is compared and mended, and where that is costly a [`WriteTracker`] notes
 //! the ranges that later checks write.
 
 use std::fs::{self, File, Permissions};
@@ -18,20 +18,20 @@ use rustix::io::Errno;
 use tempfile::TempDir;
 
 use super::replay::{Piece, Replay, View};
-use super::spy::Spy;
 use super::state::State;
+use super::write_tracker::WriteTracker;
 use crate::image::next_data;
 
 const IMAGE: &str = "image";
 const MARKS: &str = "marks";
 const CHUNK_SIZE: u64 = 256 << 10;
 
-/// Comparing less data than this takes about as long as a spy adds to a run of fsck.
+/// Comparing less data than this takes about as long as a tracker adds to a run of fsck.
 const WORTH_A_SPY: u64 = 64 << 20;
 
 pub(super) struct Scratch<'a> {
     view: View<'a>,
-    /// Dropped first: the folder cannot be removed with the spy mounted in it.
+    /// Dropped first: the folder cannot be removed with the tracker mounted in it.
     watcher: Watcher,
     image: File,
     /// The image's metadata when it was new.
@@ -41,7 +41,7 @@ pub(super) struct Scratch<'a> {
 
 enum Watcher {
     Inotify(OwnedFd),
-    Spy(Spy),
+    WriteTracker(WriteTracker),
     /// The user has run out of inotify instances, so every check is suspected.
     None,
 }
@@ -89,8 +89,8 @@ impl<'a> Scratch<'a> {
             return Ok(false);
         }
         match &self.watcher {
-            Watcher::Spy(spy) => {
-                for range in spy.take_written() {
+            Watcher::WriteTracker(tracker) => {
+                for range in tracker.take_written() {
                     self.paint(range)?;
                 }
             }
@@ -103,8 +103,8 @@ impl<'a> Scratch<'a> {
     fn is_still_our_file(&self) -> io::Result<bool> {
         let identity = |file: &fs::Metadata| (file.ino(), file.len(), file.mode(), file.nlink());
         let now = match self.watcher {
-            // A mount point cannot be replaced, and its path now leads to the spy.
-            Watcher::Spy(_) => Some(self.image.metadata()?),
+            // A mount point cannot be replaced, and its path now leads to the tracker.
+            Watcher::WriteTracker(_) => Some(self.image.metadata()?),
             _ => fs::symlink_metadata(self.image_path()).ok(),
         };
         Ok(now.is_some_and(|now| identity(&now) == identity(&self.original)))
@@ -113,9 +113,9 @@ impl<'a> Scratch<'a> {
     fn mend_everything(&mut self) -> io::Result<()> {
         let data = self.paint(0..self.view.size())?;
         if data >= WORTH_A_SPY
-            && let Some(spy) = Spy::mount(&self.image_path(), self.image.try_clone()?)
+            && let Some(tracker) = WriteTracker::mount(&self.image_path(), self.image.try_clone()?)
         {
-            self.watcher = Watcher::Spy(spy);
+            self.watcher = Watcher::WriteTracker(tracker);
         }
         Ok(())
     }

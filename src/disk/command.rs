@@ -42,12 +42,12 @@ pub enum Command<'a> {
     /// Asks for the serial.
     Identify(&'a [Segment]),
     /// Refused by the transport. It comes here to be counted and traced.
-    Invalid(Failure),
+    Invalid(RequestError),
 }
 
 /// Why a request failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
+pub enum RequestError {
     #[error("{0}")]
     Malformed(&'static str),
     #[error("the request's type or flag is not supported")]
@@ -89,25 +89,25 @@ impl Command<'_> {
 
 impl Disk {
     #[inline(always)]
-    pub(super) fn check(&self, command: Command) -> Result<(), Failure> {
+    pub(super) fn check(&self, command: Command) -> Result<(), RequestError> {
         match command {
             Command::Invalid(failure) => Err(failure),
             Command::Write(_) | Command::Zero(..) if self.settings.read_only => {
-                Err(Failure::ReadOnly)
+                Err(RequestError::ReadOnly)
             }
             Command::Read(data) | Command::Write(data) => self.check_range(data.offset, data.len),
             Command::Zero(_, ranges) if ranges.iter().any(|range| range.end > self.size()) => {
-                Err(Failure::OutOfRange)
+                Err(RequestError::OutOfRange)
             }
             Command::Zero(..) | Command::Flush | Command::Identify(_) => Ok(()),
         }
     }
 
     #[inline(always)]
-    pub(super) fn check_range(&self, offset: u64, len: u64) -> Result<(), Failure> {
+    pub(super) fn check_range(&self, offset: u64, len: u64) -> Result<(), RequestError> {
         match offset.checked_add(len) {
             Some(end) if end <= self.size() => Ok(()),
-            _ => Err(Failure::OutOfRange),
+            _ => Err(RequestError::OutOfRange),
         }
     }
 }

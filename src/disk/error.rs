@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Failure;
+use super::RequestError;
 use crate::store::{self, MAX_NAME};
 
 #[derive(Debug, thiserror::Error)]
@@ -10,7 +10,7 @@ pub enum Error {
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]
-    Request(#[from] Failure),
+    Request(#[from] RequestError),
     #[error("--max-memory must be at least {} KiB", super::pool::MIN_MEMORY >> 10)]
     TooLittleMemory,
     #[error("a name has 1 to {MAX_NAME} bytes")]

@@ -10,7 +10,7 @@ use rand_core::{RngCore, SeedableRng};
 use rand_pcg::Pcg64;
 
 use super::{Command, Data, Disk, Error, GuestBytes};
-use crate::store::lock;
+use crate::util::lock;
 
 const MAX_RULES: usize = 1024;
 const MAX_DELAY: Duration = Duration::from_secs(24 * 3600);

@@ -7,8 +7,9 @@ use super::cache::Cache;
 use super::faults::Faults;
 use super::record::Recording;
 use super::trace::Tracers;
-use super::{Command, CutReport, Disk, Error, Failure, GuestBytes, Keep, Origin, Port};
-use crate::store::{Full, Volume, lock};
+use super::{Command, CutReport, Disk, Error, GuestBytes, Keep, Origin, Port, RequestError};
+use crate::store::{Full, Volume};
+use crate::util::lock;
 
 pub struct Hooks {
     powered: bool,
@@ -44,7 +45,7 @@ impl Hooks {
         origin: Origin,
         command: Command,
         memory: &impl GuestBytes,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), RequestError> {
         let traced = self.tracers.begin(&port.handle, command);
         let result = self.run(port, origin, command, memory);
         if let Some(begun) = traced {
@@ -59,13 +60,13 @@ impl Hooks {
         origin: Origin,
         command: Command,
         memory: &impl GuestBytes,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), RequestError> {
         if !self.powered {
-            return Err(Failure::PoweredOff);
+            return Err(RequestError::PoweredOff);
         }
         port.disk.check(command)?;
         if self.faults.fails(command) {
-            return Err(Failure::Injected);
+            return Err(RequestError::Injected);
         }
         match command {
             Command::Write(_) | Command::Zero(..) => {

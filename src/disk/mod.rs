@@ -4,7 +4,7 @@
 //! bytes. While a fault, a volatile cache, a recorder or a tracer is set, it goes by way of `hooks`.
 //! This file has what the control socket asks for.
 //!
-//! Locks, outermost first: `snapshots`, `hooks`, the volume's gate.
+//! Locks, outermost first: `snapshots`, `hooks`, the volume's batch locks.
 
 mod cache;
 mod command;
@@ -13,7 +13,6 @@ mod error;
 mod faults;
 mod hooks;
 mod host_memory;
-mod log_limit;
 mod pool;
 mod port;
 mod record;
@@ -29,12 +28,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 pub use cache::{CutReport, Keep};
-pub use command::{Command, Data, Failure, SECTOR_SIZE, Zeroing};
+pub use command::{Command, Data, RequestError, SECTOR_SIZE, Zeroing};
 pub use counters::Counters;
 pub use error::Error;
 pub use faults::{Effect, Op, Rule, When};
 use hooks::Hooks;
-pub use log_limit::LogLimit;
 pub use pool::{Opened, Pool, PoolOptions};
 pub use port::{Origin, Port};
 pub use record::Recorder;
@@ -42,7 +40,8 @@ pub use survey::View;
 pub use trace::TraceEvent;
 pub use transfer::GuestBytes;
 
-use crate::store::{Listing, MAX_NAME, Store, Volume, lock};
+use crate::store::{Listing, MAX_NAME, Store, Volume};
+use crate::util::{LogLimit, lock};
 
 /// What a disk and its forks have in common, beside their size.
 #[derive(Clone, Debug)]
@@ -68,7 +67,7 @@ pub struct Disk {
     hooked: AtomicBool,
     /// Zero while no rule delays requests; a new value whenever such a rule is cleared.
     pacing: AtomicU64,
-    ledger: counters::Ledger,
+    counters: counters::DiskCounters,
     full_log: Mutex<LogLimit>,
 }
 
@@ -88,7 +87,7 @@ impl Disk {
             hooked: AtomicBool::new(hooks.is_active()),
             hooks: Mutex::new(hooks),
             pacing: AtomicU64::new(0),
-            ledger: counters::Ledger::default(),
+            counters: counters::DiskCounters::default(),
             full_log: Mutex::new(LogLimit::per_seconds(60)),
         })
     }
@@ -104,7 +103,7 @@ impl Disk {
     }
 
     pub fn counters(&self) -> Counters {
-        self.ledger.total()
+        self.counters.total()
     }
 
     /// Where the disk's own memory lies in this process.
@@ -173,7 +172,8 @@ impl Disk {
         self.check_range(offset, bytes.len() as u64)?;
         let handle = self.volume.handle();
         let mut access = handle.access();
-        transfer::write_bytes(&mut access, offset, bytes).map_err(|full| Failure::from(full).into())
+        transfer::write_bytes(&mut access, offset, bytes)
+            .map_err(|full| RequestError::from(full).into())
     }
 
     fn with_source<R>(

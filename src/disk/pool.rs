@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use super::{Disk, Error, Settings, Snapshot, host_memory};
-use crate::store::{self, Listed, Listing, Store, Volume, lock};
+use crate::store::{self, Listed, Listing, Store, Volume};
+use crate::util::lock;
 
 /// Enough for a record, the tallest path and a few pages.
 pub const MIN_MEMORY: u64 = 64 << 10;

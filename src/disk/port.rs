@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Instant;
 
-use super::counters::Sheet;
+use super::counters::WorkerCounters;
 use super::transfer::Transfer;
-use super::{Command, Disk, Failure, GuestBytes};
-use crate::store::{Full, Handle, PAGE_SIZE, RecentPages, lock};
+use super::{Command, Disk, GuestBytes, RequestError};
+use crate::store::{Full, Handle, PAGE_SIZE, RecentPages};
+use crate::util::lock;
 
 /// Where a batch comes from.
 #[derive(Clone, Copy, Default)]
@@ -21,7 +22,7 @@ pub struct Port {
     pub(super) disk: Arc<Disk>,
     pub(super) handle: Handle,
     recent: RecentPages,
-    sheet: Arc<Sheet>,
+    counters: Arc<WorkerCounters>,
 }
 
 impl Port {
@@ -29,7 +30,7 @@ impl Port {
         Self {
             handle: disk.volume.handle(),
             recent: RecentPages::default(),
-            sheet: disk.ledger.sheet(),
+            counters: disk.counters.for_worker(),
             disk,
         }
     }
@@ -47,7 +48,7 @@ impl Port {
         origin: Origin,
         commands: impl ExactSizeIterator<Item = Command<'a>> + Clone,
         memory: &impl GuestBytes,
-        results: &mut Vec<Result<(), Failure>>,
+        results: &mut Vec<Result<(), RequestError>>,
     ) {
         let before = results.len();
         self.execute_plainly(commands.clone(), memory, results);
@@ -63,12 +64,12 @@ impl Port {
         origin: Origin,
         commands: impl Iterator<Item = Command<'a>>,
         memory: &impl GuestBytes,
-        results: &mut Vec<Result<(), Failure>>,
+        results: &mut Vec<Result<(), RequestError>>,
     ) {
         for command in commands {
             let disk = self.disk.clone();
             let result = lock(&disk.hooks).execute(self, origin, command, memory);
-            self.sheet.count(command, result);
+            self.counters.count(command, result);
             results.push(result);
         }
     }
@@ -79,7 +80,7 @@ impl Port {
         &mut self,
         commands: impl Iterator<Item = Command<'a>>,
         memory: &impl GuestBytes,
-        results: &mut Vec<Result<(), Failure>>,
+        results: &mut Vec<Result<(), RequestError>>,
     ) {
         let mut transfer = Transfer::begin(&self.handle, &mut self.recent, memory);
         // Read inside the batch: whoever sets a hook then waits for the batches that missed it.
@@ -91,7 +92,7 @@ impl Port {
             if result.is_ok() && transfer.apply(&self.disk, command).is_err() {
                 return;
             }
-            self.sheet.count(command, result);
+            self.counters.count(command, result);
             results.push(result);
         }
     }

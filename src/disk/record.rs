@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use super::survey::next_data;
 use super::transfer::read_in_parts;
-use super::{Command, Disk, Error, LogLimit};
+use super::{Command, Disk, Error};
 use crate::store::Handle;
+use crate::util::LogLimit;
 
 /// Writes down a disk's history. Offsets and lengths are in bytes, and whole sectors.
 pub trait Recorder: Send {

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Command, Disk, Failure, SECTOR_SIZE, Zeroing};
+use super::{Command, Disk, RequestError, SECTOR_SIZE, Zeroing};
 use crate::split::{Segment, split};
-use crate::store::{Handle, PAGE_SIZE, Tally, lock};
+use crate::store::{Handle, PAGE_SIZE, Tally};
+use crate::util::lock;
 
 /// The events that may wait for one tracer.
 const BACKLOG: usize = 4096;
@@ -123,7 +124,7 @@ impl Tracers {
         disk: &Handle,
         queue: u16,
         command: Command,
-        result: Result<(), Failure>,
+        result: Result<(), RequestError>,
     ) {
         let duration_ns = begun.at.elapsed().as_nanos() as u64;
         let tally = disk.access().tally();
@@ -150,7 +151,7 @@ impl Tracers {
     }
 }
 
-fn describe(command: Command, result: Result<(), Failure>) -> TraceEvent {
+fn describe(command: Command, result: Result<(), RequestError>) -> TraceEvent {
     let op = match command {
         Command::Read(_) => "read",
         Command::Write(_) => "write",
@@ -163,7 +164,7 @@ fn describe(command: Command, result: Result<(), Failure>) -> TraceEvent {
     };
     let status = match result {
         Ok(()) => "ok",
-        Err(Failure::Unsupported) => "unsupp",
+        Err(RequestError::Unsupported) => "unsupp",
         Err(_) => "ioerr",
     };
     let (offset, segments): (_, &[Segment]) = match command {

@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::{Command, Data, Disk, Zeroing};
+use crate::memory::Span;
 use crate::split::{Piece, Pieces, Segment, split};
-use crate::store::{Access, Copier, Full, Handle, Need, PAGE_SIZE, RecentPages, Span};
+use crate::store::{Access, Copier, Full, Handle, Need, PAGE_SIZE, RecentPages};
 
 /// From this many adjacent pages on, one copy is faster than one for each.
 const LONG_RUN: usize = 8;

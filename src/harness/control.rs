@@ -15,8 +15,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::{file_of, open_pool, read, settings};
-use crate::control::host::{Host, Sockets};
 use crate::control::protocol::{MAX_REQUEST, Reply, Request};
+use crate::server::registry::{Registry, Sockets};
 use crate::vhost::{Options, Poll};
 
 const SIZE: u64 = 1 << 20;
@@ -34,7 +34,7 @@ pub fn control(input: &[u8]) {
         poll: Poll::Never,
         pin: Vec::new(),
     };
-    let host = Host::new(pool, options, |_| ());
+    let registry = Registry::new(pool, options, |_| ());
     let control = listener();
     let client = UnixStream::connect_addr(&control.local_addr().unwrap()).unwrap();
     let sockets = Sockets {
@@ -43,7 +43,7 @@ pub fn control(input: &[u8]) {
         inherited: true,
         control: Some(control),
     };
-    host.serve(Arc::clone(&disk), sockets, false).unwrap();
+    registry.serve(Arc::clone(&disk), sockets, false).unwrap();
 
     let mut client = BufReader::new(client);
     let lines = input.split(|&byte| byte == b'\n').take(MAX_LINES);
@@ -51,7 +51,7 @@ pub fn control(input: &[u8]) {
         converse(&mut client, line);
     }
     drop(client);
-    host.stop();
+    registry.stop();
     assert_eq!(read(&disk, None, 0, DATA.len()), DATA);
 }
 

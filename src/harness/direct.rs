@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::{open_pool, settings};
-use crate::disk::{Command, Data, Disk, Failure, Origin, Port};
+use crate::disk::{Command, Data, Disk, Origin, Port, RequestError};
+use crate::memory::Span;
 use crate::split::Segment;
-use crate::store::Span;
 
 /// One thread's way into a disk. A clone is another thread's way into the same disk.
 pub struct DirectDisk {
     disk: Arc<Disk>,
     port: Port,
     segments: Vec<Segment>,
-    results: Vec<Result<(), Failure>>,
+    results: Vec<Result<(), RequestError>>,
 }
 
 impl DirectDisk {

@@ -11,8 +11,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use super::free::{GROUP_PAGES, Group, PageSet};
 pub use super::free::{Group as Spare, PageId};
 use super::mapping::Mapping;
-use super::span::Span;
 use super::sync::{AtomicU32, Mutex, lock};
+use crate::memory::Span;
 
 pub const PAGE_SIZE: usize = 4096;
 /// A node is a page of 32-bit entries, so it resolves this many bits of a page index.

@@ -5,8 +5,8 @@
 //! must come before anything depends on them.
 
 use super::arena::PAGE_SIZE;
-use super::cpu::{self, Pair};
-use super::span::Span;
+use crate::memory::Span;
+use crate::memory::cpu::{self, Pair};
 
 /// The pages whose TLB misses are taken together.
 const QUEUED: usize = 16;

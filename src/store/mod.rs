@@ -3,24 +3,22 @@
 //! | file | job |
 //! |---|---|
 //! | `tree` | find, write and drop pages; share a root |
-//! | `gate` | let rare operations wait until every worker is between two batches |
-//! | `volume` | a tree and its gate: what the layers above hold |
+//! | `batch_lock` | let rare operations wait until every worker is between two batches |
+//! | `volume` | a tree and its batch locks: what the layers above hold |
 //! | `arena`, `free` | the pages, their reference counts and the memory cap |
 //! | `reclaim` | free dropped pages and give them to the kernel, off the request path |
 //! | `catalog`, `state`, `recover` | find the trees again in a state file |
 //! | `copy` | gather copies, and choose how to do them |
-//! | `mapping`, `span`, `cpu` | all the `unsafe`: raw memory behind checked interfaces |
+//! | `mapping` | all the `unsafe`: `mmap` behind a checked interface |
 
 mod arena;
+mod batch_lock;
 mod catalog;
 mod copy;
-pub mod cpu;
 mod free;
-mod gate;
 mod mapping;
 mod reclaim;
 mod recover;
-mod span;
 mod state;
 mod sync;
 mod tree;
@@ -40,10 +38,8 @@ pub use catalog::{Listing, MAX_NAME};
 pub use copy::{Copier, RecentPages};
 use mapping::Mapping;
 use reclaim::Reclaimer;
-pub use span::Span;
 pub use state::StateError;
 use state::StateFile;
-pub use sync::lock;
 pub use tree::{Need, Tally};
 pub use volume::{Access, Handle, Volume};
 

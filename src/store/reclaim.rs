@@ -76,7 +76,7 @@ impl Reclaimer {
         let address = Arc::as_ptr(volume).addr();
         if lock(&self.shared.inbox).volumes.remove(&address).is_some() {
             let (mut retired, mut spare) = (Vec::new(), PageSet::default());
-            volume.tidy(&self.shared.arena, &mut retired, &mut spare);
+            volume.take_retired(&self.shared.arena, &mut retired, &mut spare);
             self.shared.arena.free(&spare);
             self.release(retired);
         }
@@ -126,7 +126,7 @@ impl Shared {
             if woken {
                 thread::sleep(GATHER);
                 lock(&self.inbox).woken = false;
-                self.collect(Core::is_untidy);
+                self.collect(Core::has_retired);
                 cool_at.get_or_insert_with(|| Instant::now() + STAY_WARM);
             }
             if cool_at.take_if(|at| *at <= Instant::now()).is_some() {
@@ -146,7 +146,7 @@ impl Shared {
         drop(inbox);
         let mut freed = PageSet::default();
         for volume in volumes {
-            volume.tidy(&self.arena, &mut retired, &mut freed);
+            volume.take_retired(&self.arena, &mut retired, &mut freed);
         }
         for subtree in retired {
             subtree.release(&self.arena, &mut |page| freed.insert(page));

@@ -1,4 +1,4 @@
-//! A volume: one tree, with the gate that its workers pass. Disks, snapshots and the frozen views
+//! A volume: one tree, with the locks that its workers hold. Disks, snapshots and the frozen views
 //! that exports read are all volumes.
 //!
 //! A worker holds a [`Handle`] for its life and an [`Access`] for each batch. A thread that holds
@@ -9,14 +9,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::arena::{Arena, Full, PAGE_SIZE, PageId, Urgency};
+use super::batch_lock::{BatchLock, BatchLocks};
 use super::catalog::{Listing, Record};
-use super::cpu;
 use super::free::PageSet;
-use super::gate::{Gate, Seat};
-use super::span::Span;
 use super::sync::{AtomicBool, AtomicU32, Mutex, MutexGuard, lock};
 use super::tree::{self, Found, Local, Need, Subtree, Tally, Tree};
 use super::{Error, Store};
+use crate::memory::Span;
+use crate::memory::cpu;
 
 const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -27,9 +27,9 @@ pub struct Core {
     own_root: AtomicU32,
     height: u32,
     node_lock: Mutex<()>,
-    gate: Gate<Local>,
-    /// Some seat holds retired pages.
-    untidy: AtomicBool,
+    batch_locks: BatchLocks<Local>,
+    /// Some worker holds retired pages.
+    has_retired: AtomicBool,
 }
 
 impl Core {
@@ -45,15 +45,15 @@ impl Core {
         }
     }
 
-    pub fn is_untidy(&self) -> bool {
-        self.untidy.load(SeqCst)
+    pub fn has_retired(&self) -> bool {
+        self.has_retired.load(SeqCst)
     }
 
     /// Pauses the workers for a moment, and takes what they retired and their spare pages.
-    pub fn tidy(&self, arena: &Arena, retired: &mut Vec<Subtree>, spare: &mut PageSet) {
-        self.gate.pause(|seats| {
-            self.untidy.store(false, SeqCst);
-            for local in seats {
+    pub fn take_retired(&self, arena: &Arena, retired: &mut Vec<Subtree>, spare: &mut PageSet) {
+        self.batch_locks.pause(|workers| {
+            self.has_retired.store(false, SeqCst);
+            for local in workers {
                 retired.append(&mut local.retired);
                 spare.insert_group(std::mem::take(&mut local.spare));
                 for index in local.emptied.drain(..) {
@@ -92,8 +92,8 @@ impl Volume {
             own_root: AtomicU32::new(0),
             height,
             node_lock: Mutex::new(()),
-            gate: Gate::new(),
-            untidy: AtomicBool::new(false),
+            batch_locks: BatchLocks::new(),
+            has_retired: AtomicBool::new(false),
         });
         Self {
             store: store.clone(),
@@ -120,9 +120,9 @@ impl Volume {
     }
 
     fn share(&self) -> Option<Subtree> {
-        self.core.gate.pause(|seats| {
+        self.core.batch_locks.pause(|workers| {
             // Once shared, an empty node could no longer be pruned.
-            for local in seats {
+            for local in workers {
                 let Local {
                     emptied, retired, ..
                 } = &mut **local;
@@ -150,7 +150,10 @@ impl Volume {
     }
 
     fn replace(&self, contents: Option<Subtree>) {
-        let old = self.core.gate.pause(|_| self.tree().replace(contents));
+        let old = self
+            .core
+            .batch_locks
+            .pause(|_| self.tree().replace(contents));
         self.store.reclaimer.release(old);
     }
 
@@ -169,14 +172,14 @@ impl Volume {
 
     /// Returns once every batch that has begun has ended.
     pub fn wait_for_batches(&self) {
-        self.core.gate.pause(|_| ());
+        self.core.batch_locks.pause(|_| ());
     }
 
     /// A right to begin batches, for one thread at a time.
     pub fn handle(self: &Arc<Self>) -> Handle {
         self.store.reclaimer.watch(&self.core);
         Handle {
-            seat: self.core.gate.join(),
+            batch_lock: self.core.batch_locks.join(),
             volume: self.clone(),
         }
     }
@@ -193,9 +196,9 @@ impl Drop for Volume {
     }
 }
 
-/// A seat at a volume's gate.
+/// One worker's way into a volume.
 pub struct Handle {
-    seat: Arc<Seat<Local>>,
+    batch_lock: Arc<BatchLock<Local>>,
     volume: Arc<Volume>,
 }
 
@@ -204,7 +207,7 @@ impl Handle {
     #[inline]
     pub fn access(&self) -> Access<'_> {
         Access {
-            local: self.volume.core.gate.enter(&self.seat),
+            local: self.volume.core.batch_locks.enter(&self.batch_lock),
             tree: self.volume.tree(),
             volume: &self.volume,
         }
@@ -330,10 +333,10 @@ impl<'a> Access<'a> {
 impl Drop for Access<'_> {
     #[inline]
     fn drop(&mut self) {
-        let untidy = &self.volume.core.untidy;
+        let has_retired = &self.volume.core.has_retired;
         let littered = !self.local.retired.is_empty() || !self.local.emptied.is_empty();
-        if littered && !untidy.load(Relaxed) {
-            untidy.store(true, SeqCst);
+        if littered && !has_retired.load(Relaxed) {
+            has_retired.store(true, SeqCst);
             self.volume.store.reclaimer.wake();
         }
     }

@@ -17,12 +17,12 @@ use vmm_sys_util::event::{
 };
 
 use super::dirty_log::{self, DirtyLog};
-use super::turns::Turns;
+use super::front_ends::FrontEnds;
 use super::vring::Vring;
 use super::worker::{Setup, Worker};
 use super::{MAX_QUEUES, MemoryMap, Options, SharedMemoryMap, memory_file};
 use crate::disk::Disk;
-use crate::store::lock;
+use crate::util::lock;
 use crate::virtio::{GuestMemory, MAX_QUEUE_SIZE, config};
 
 /// The event number of a worker's alarm. Lower ones are kicks and the exit event.
@@ -40,7 +40,7 @@ pub struct Device {
     /// Kept over a reset, because QEMU goes on showing the guest the old value.
     writeback: AtomicBool,
     greeted: AtomicBool,
-    turns: Arc<Turns>,
+    front_ends: Arc<FrontEnds>,
     has_turn: AtomicBool,
     /// It asks once, so a VM that was already waiting is not taken for a migration's destination.
     has_asked: AtomicBool,
@@ -53,7 +53,7 @@ impl Device {
         disk: &Arc<Disk>,
         options: &Options,
         memory: SharedMemoryMap,
-        turns: &Arc<Turns>,
+        front_ends: &Arc<FrontEnds>,
     ) -> io::Result<Arc<Self>> {
         let threads = options.threads.min(options.num_queues.into());
         let workers = (0..threads).map(|index| Worker::new(disk, options, index, threads));
@@ -68,7 +68,7 @@ impl Device {
             acked_features: AtomicU64::new(0),
             writeback: AtomicBool::new(true),
             greeted: AtomicBool::new(false),
-            turns: turns.clone(),
+            front_ends: front_ends.clone(),
             has_turn: AtomicBool::new(false),
             has_asked: AtomicBool::new(false),
             sharing_checked: AtomicBool::new(false),
@@ -175,7 +175,7 @@ impl VhostUserBackend for Device {
         // Only now is the peer more than a probe of the socket.
         if !self.greeted.swap(true, SeqCst) {
             tracing::info!("a front end connected");
-            self.turns.greet(self);
+            self.front_ends.greet(self);
         }
         let own = VhostUserVirtioFeatures::PROTOCOL_FEATURES | VhostUserVirtioFeatures::LOG_ALL;
         config::features(&self.disk) | own.bits()
@@ -250,7 +250,7 @@ impl VhostUserBackend for Device {
             && vrings.iter().any(Vring::is_started)
             && !self.has_asked.swap(true, SeqCst)
         {
-            self.turns.ask(self);
+            self.front_ends.ask(self);
         }
         if self.workers[thread].run(vrings, || self.setup()).is_err() {
             tracing::warn!("dropped the front end: one of its memory files has become too short");

@@ -15,7 +15,7 @@ use vm_memory::mmap::NewBitmap;
 use vm_memory::{GuestMemoryBackend, GuestMemoryRegion, MmapRegion};
 
 use super::MemoryMap;
-use crate::store::lock;
+use crate::util::lock;
 
 /// One region's view of the log.
 #[derive(Clone, Debug, Default)]

@@ -4,7 +4,7 @@
 //! | file | job |
 //! |---|---|
 //! | `server` | accept front ends |
-//! | `turns` | serve one of them at a time |
+//! | `front_ends` | serve one of them at a time |
 //! | `device` | answer a front end's messages |
 //! | `worker`, `poll_window`, `alarm` | serve rings on one thread: poll, then sleep |
 //! | `vring` | stop a worker when the front end changes one of its rings |
@@ -14,11 +14,11 @@
 mod alarm;
 mod device;
 mod dirty_log;
+mod front_ends;
 mod memory_file;
 mod poll_window;
 mod server;
 mod sigbus;
-mod turns;
 mod vring;
 mod worker;
 

@@ -15,9 +15,10 @@ use vhost::vhost_user::{Error as ProtocolError, Listener};
 use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 
 use super::device::Device;
-use super::turns::Turns;
+use super::front_ends::FrontEnds;
 use super::{MemoryMap, Options, SharedMemoryMap, sigbus};
-use crate::disk::{Disk, LogLimit};
+use crate::disk::Disk;
+use crate::util::LogLimit;
 
 /// A migration's source and its destination. Any others wait in the listener's backlog.
 const MAX_FRONT_ENDS: usize = 2;
@@ -27,7 +28,7 @@ const GREETING_TIME: Duration = Duration::from_secs(5);
 const RETRY_TIME: Duration = Duration::from_millis(200);
 
 struct Shared {
-    turns: Arc<Turns>,
+    front_ends: Arc<FrontEnds>,
     stopping: AtomicBool,
     /// Tells the acceptor that a front end has left, or that it is to stop.
     news: OwnedFd,
@@ -49,7 +50,7 @@ impl Server {
     pub fn start(listener: UnixListener, disk: Arc<Disk>, options: Options) -> io::Result<Self> {
         sigbus::install()?;
         let shared = Arc::new(Shared {
-            turns: Arc::default(),
+            front_ends: Arc::default(),
             stopping: AtomicBool::new(false),
             news: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         });
@@ -66,12 +67,12 @@ impl Server {
 
     /// Whether a front end is connected.
     pub fn attached(&self) -> bool {
-        (self.shared.turns.devices().iter()).any(|device| device.was_greeted())
+        (self.shared.front_ends.devices().iter()).any(|device| device.was_greeted())
     }
 
     /// Whether a ring is started, as it is under a guest that has a driver and is not paused.
     pub fn running(&self) -> bool {
-        (self.shared.turns.devices().iter()).any(|device| device.is_running())
+        (self.shared.front_ends.devices().iter()).any(|device| device.is_running())
     }
 }
 
@@ -106,13 +107,13 @@ impl Acceptor {
                 }
             }
         }
-        (self.shared.turns.devices().iter()).for_each(|device| device.hang_up());
+        (self.shared.front_ends.devices().iter()).for_each(|device| device.hang_up());
     }
 
     /// Sleeps until there is news, and says whether that is a front end for which we have room.
     fn await_front_end(&self, timeout: Option<Duration>) -> bool {
         let mut events = vec![PollFd::new(&self.shared.news, PollFlags::IN)];
-        if self.shared.turns.devices().len() < MAX_FRONT_ENDS {
+        if self.shared.front_ends.devices().len() < MAX_FRONT_ENDS {
             events.push(PollFd::new(&self.listener, PollFlags::IN));
         }
         let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
@@ -124,21 +125,21 @@ impl Acceptor {
     /// Accepts the waiting front end, and starts a thread that waits for it to leave.
     fn accept<'a>(&'a self, scope: &'a Scope<'a, '_>) -> Result<Weak<Device>, Box<dyn Error>> {
         let memory = SharedMemoryMap::new(MemoryMap::new());
-        let turns = &self.shared.turns;
-        let device = Device::new(&self.disk, &self.options, memory.clone(), turns)?;
+        let front_ends = &self.shared.front_ends;
+        let device = Device::new(&self.disk, &self.options, memory.clone(), front_ends)?;
         let mut daemon = VhostUserDaemon::new("vhost-user".into(), device.clone(), memory)
             .map_err(|error| error.to_string())?;
         device.register_alarms(&daemon.get_epoll_handlers())?;
         let mut listener = Listener::from(self.listener.try_clone()?);
-        let visit = Visit::begin(&self.shared, &device);
+        let registration = Registration::begin(&self.shared, &device);
         daemon
             .start(&mut listener)
             .map_err(|error| error.to_string())?;
         device.connected(daemon.shutdown_handle());
-        let builder = thread::Builder::new().name("attend".into());
+        let builder = thread::Builder::new().name("front-end".into());
         builder.spawn_scoped(scope, move || {
-            let (outcome, device) = (daemon.wait(), visit.device.clone());
-            drop(visit);
+            let (outcome, device) = (daemon.wait(), registration.device.clone());
+            drop(registration);
             report(&device, outcome);
         })?;
         Ok(Arc::downgrade(&device))
@@ -146,24 +147,24 @@ impl Acceptor {
 }
 
 /// A front end's place in the line, which it gives up however its service ends.
-struct Visit<'a> {
+struct Registration<'a> {
     shared: &'a Shared,
     device: Arc<Device>,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> Registration<'a> {
     fn begin(shared: &'a Shared, device: &Arc<Device>) -> Self {
-        shared.turns.join(device);
+        shared.front_ends.join(device);
         let device = device.clone();
         Self { shared, device }
     }
 }
 
-impl Drop for Visit<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.device.hang_up();
         self.device.close();
-        self.shared.turns.leave(&self.device);
+        self.shared.front_ends.leave(&self.device);
         self.shared.wake_acceptor();
     }
 }

@@ -19,7 +19,7 @@ const PAGE_SIZES: [usize; 5] = [4 << 10, 16 << 10, 64 << 10, 2 << 20, 1 << 30];
 thread_local! {
     /// While shielded: the start and end of the disk's own memory.
     static ARENA: Cell<Option<(usize, usize)>> = const { Cell::new(None) };
-    static STRUCK: AtomicBool = const { AtomicBool::new(false) };
+    static FAULTED: AtomicBool = const { AtomicBool::new(false) };
 }
 
 pub fn install() -> io::Result<()> {
@@ -31,9 +31,9 @@ pub fn install() -> io::Result<()> {
 
 /// Whether this thread has touched memory that is gone.
 #[inline]
-pub fn has_struck() -> bool {
+pub fn has_faulted() -> bool {
     compiler_fence(SeqCst);
-    STRUCK.with(|struck| struck.load(Relaxed))
+    FAULTED.with(|faulted| faulted.load(Relaxed))
 }
 
 /// While it lives, SIGBUS on this thread is taken to be the front end's fault.
@@ -60,7 +60,7 @@ extern "C" fn handle(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut c_void)
     let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
     let outside = |(start, end)| !(start..end).contains(&address.addr());
     if code == libc::BUS_ADRERR && ARENA.get().is_some_and(outside) && blank_out(address) {
-        STRUCK.with(|struck| struck.store(true, Relaxed));
+        FAULTED.with(|faulted| faulted.store(true, Relaxed));
     } else {
         // SAFETY: both calls are allowed in a handler. The process ends as it would have without us.
         unsafe {

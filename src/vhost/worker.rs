@@ -19,7 +19,7 @@ use super::poll_window::PollWindow;
 use super::vring::Vring;
 use super::{Options, sigbus};
 use crate::disk::{Disk, Origin, Port};
-use crate::store::lock;
+use crate::util::lock;
 use crate::virtio::{GuestMemory, Queue, Served};
 
 /// What holds for all rings.
@@ -130,7 +130,7 @@ impl Worker {
 
     #[inline]
     fn must_leave(&self) -> bool {
-        self.interruptions.load(Relaxed) != 0 || sigbus::has_struck()
+        self.interruptions.load(Relaxed) != 0 || sigbus::has_faulted()
     }
 
     /// Serves `vrings` until there is nothing to do, or until interrupted.
@@ -172,7 +172,7 @@ impl Worker {
             state.alarm_is_set = true;
             self.alarm.set(Some(patience));
         }
-        if sigbus::has_struck() {
+        if sigbus::has_faulted() {
             Err(MemoryLost)
         } else {
             Ok(())
@@ -228,7 +228,7 @@ impl Worker {
         while !self.must_leave() {
             let mut worked = false;
             for ring in started.iter_mut() {
-                let served = ring.queue.serve(memory, port, || !sigbus::has_struck());
+                let served = ring.queue.serve(memory, port, || !sigbus::has_faulted());
                 if let Served::Batch { interrupt } = served {
                     worked = true;
                     interrupt.then(|| ring.interrupt_guest());

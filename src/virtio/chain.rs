@@ -6,8 +6,8 @@ use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRI
 
 use super::GuestMemory;
 use super::descriptor::{DESCRIPTOR_SIZE, Descriptor};
+use crate::memory::Span;
 use crate::split::Segment;
-use crate::store::Span;
 
 /// The descriptors in one chain. Drivers exceed what we advertise, but by far less than this.
 pub const MAX_DESCRIPTORS: usize = 4096;

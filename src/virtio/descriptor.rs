@@ -1,6 +1,6 @@
 //! One entry of a descriptor table, copied out of guest memory.
 
-use crate::store::Span;
+use crate::memory::Span;
 
 pub const DESCRIPTOR_SIZE: usize = 16;
 

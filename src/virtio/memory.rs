@@ -6,7 +6,7 @@ use vm_memory::bitmap::Bitmap;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use crate::disk::GuestBytes;
-use crate::store::Span;
+use crate::memory::Span;
 
 #[derive(Clone, Copy, Default)]
 struct Region {

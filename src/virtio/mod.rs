@@ -1,7 +1,7 @@
 //! The virtio-blk device: from a descriptor chain to a checked request to a status byte.
 //!
 //! `queue` serves one batch: `ring` says which chains are new, `chain` copies their descriptors,
-//! `request` makes commands of them for the disk (`usual` is a short cut for both), and `queue`
+//! `request` makes commands of them for the disk (`fast_path` is a short cut for both), and `queue`
 //! completes them. `memory` is the
 //! guest's RAM, and `config` what the guest learns about the disk.
 //!
@@ -11,12 +11,12 @@
 mod chain;
 pub mod config;
 mod descriptor;
+mod fast_path;
 mod memory;
 mod pacing;
 mod queue;
 mod request;
 mod ring;
-mod usual;
 
 pub use memory::GuestMemory;
 pub use queue::{Queue, Served};

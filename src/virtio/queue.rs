@@ -7,8 +7,9 @@ use virtio_bindings::virtio_blk::{VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BL
 use super::pacing::Pacing;
 use super::request::Batch;
 use super::ring::Ring;
-use super::{GuestMemory, Layout, usual};
-use crate::disk::{Failure, GuestBytes, LogLimit, Origin, Port};
+use super::{GuestMemory, Layout, fast_path};
+use crate::disk::{GuestBytes, Origin, Port, RequestError};
+use crate::util::LogLimit;
 
 /// A longer batch overlaps more cache misses, but leaves the guest idle for longer.
 const BATCH_REQUESTS: u16 = 16;
@@ -26,7 +27,7 @@ pub struct Queue {
     origin: Origin,
     layout: Layout,
     batch: Batch,
-    results: Vec<Result<(), Failure>>,
+    results: Vec<Result<(), RequestError>>,
     pacing: Pacing,
     log: LogLimit,
 }
@@ -89,7 +90,7 @@ impl Queue {
         let heads = (0..count).map(|nth| ring.head(first.wrapping_add(nth)));
         // The guest has just written each header, so each is a cache miss. This way they overlap.
         if count > 1 {
-            (heads.clone()).for_each(|head| usual::prefetch(ring.descriptors, head, memory));
+            (heads.clone()).for_each(|head| fast_path::prefetch(ring.descriptors, head, memory));
         }
         self.batch.clear();
         let mut bytes = 0;
@@ -129,9 +130,9 @@ impl Queue {
         for (nth, (request, result)) in (0..).zip(self.batch.requests.iter().zip(&self.results)) {
             let (status, written) = match *result {
                 Ok(()) => (VIRTIO_BLK_S_OK, request.output_len()),
-                Err(Failure::Unsupported) => (VIRTIO_BLK_S_UNSUPP, 0),
+                Err(RequestError::Unsupported) => (VIRTIO_BLK_S_UNSUPP, 0),
                 Err(failure) => {
-                    if let Failure::Malformed(_) | Failure::OutOfRange = failure {
+                    if let RequestError::Malformed(_) | RequestError::OutOfRange = failure {
                         complaint = Some(failure);
                     }
                     (VIRTIO_BLK_S_IOERR, 0)

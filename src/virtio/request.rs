@@ -12,10 +12,10 @@ use std::ops::Range;
 use virtio_bindings::virtio_blk::*;
 
 use super::chain::{self, Chain, Part};
-use super::{GuestMemory, usual};
-use crate::disk::{Command, Data, Failure, GuestBytes, SECTOR_SIZE, Zeroing};
+use super::{GuestMemory, fast_path};
+use crate::disk::{Command, Data, GuestBytes, RequestError, SECTOR_SIZE, Zeroing};
+use crate::memory::Span;
 use crate::split::Segment;
-use crate::store::Span;
 
 /// The ranges in one discard, write-zeroes or secure erase.
 pub const MAX_RANGES: u32 = 256;
@@ -29,7 +29,7 @@ enum Kind {
     Flush,
     Zero(Zeroing),
     Identify,
-    Invalid(Failure),
+    Invalid(RequestError),
 }
 
 /// A [`Command`] that names its segments or ranges by their place in the batch.
@@ -76,14 +76,18 @@ impl Batch {
     #[inline(always)]
     pub fn push(&mut self, table: Span, head: u16, memory: &GuestMemory) -> &Request {
         let first_segment = self.segments.len();
-        match usual::parse(table, head, memory, &mut self.segments) {
-            Some(usual) => self.requests.push_mut(Request {
+        match fast_path::parse(table, head, memory, &mut self.segments) {
+            Some(simple) => self.requests.push_mut(Request {
                 head,
-                status: Some(usual.status),
-                offset: usual.offset,
-                len: usual.len,
+                status: Some(simple.status),
+                offset: simple.offset,
+                len: simple.len,
                 list: first_segment..self.segments.len(),
-                kind: if usual.reads { Kind::Read } else { Kind::Write },
+                kind: if simple.reads {
+                    Kind::Read
+                } else {
+                    Kind::Write
+                },
             }),
             None => {
                 self.segments.truncate(first_segment);
@@ -97,7 +101,7 @@ impl Batch {
         let chain = chain::walk(table, head, memory, &mut self.segments);
         let status = chain.as_ref().ok().map(|chain| chain.status);
         let parsed =
-            (chain.map_err(Failure::Malformed)).and_then(|chain| self.parse(chain, memory));
+            (chain.map_err(RequestError::Malformed)).and_then(|chain| self.parse(chain, memory));
         let (kind, offset, part) =
             parsed.unwrap_or_else(|failure| (Kind::Invalid(failure), 0, Part::default()));
         let (len, list) = (part.len as u32, part.segments);
@@ -112,16 +116,21 @@ impl Batch {
     }
 
     /// Returns the kind, the byte offset, and the segments or, for a zeroing, the ranges.
-    fn parse(&mut self, chain: Chain, memory: &GuestMemory) -> Result<(Kind, u64, Part), Failure> {
+    fn parse(
+        &mut self,
+        chain: Chain,
+        memory: &GuestMemory,
+    ) -> Result<(Kind, u64, Part), RequestError> {
         let Chain {
             mut readable,
             writable,
             flaw,
             ..
         } = chain;
-        flaw.map_or(Ok(()), |flaw| Err(Failure::Malformed(flaw)))?;
-        let [kind, sector] = (self.take_record(&mut readable, memory))
-            .ok_or(Failure::Malformed("the header is shorter than 16 bytes"))?;
+        flaw.map_or(Ok(()), |flaw| Err(RequestError::Malformed(flaw)))?;
+        let [kind, sector] = (self.take_record(&mut readable, memory)).ok_or(
+            RequestError::Malformed("the header is shorter than 16 bytes"),
+        )?;
         let zeroing = match kind as u32 {
             VIRTIO_BLK_T_IN => {
                 return Ok((Kind::Read, offset(sector, &writable, &readable)?, writable));
@@ -136,7 +145,7 @@ impl Batch {
             VIRTIO_BLK_T_DISCARD => Zeroing::Discard,
             VIRTIO_BLK_T_WRITE_ZEROES => Zeroing::WriteZeroes,
             VIRTIO_BLK_T_SECURE_ERASE => Zeroing::SecureErase,
-            _ => return Err(Failure::Unsupported),
+            _ => return Err(RequestError::Unsupported),
         };
         let segments = self.take_ranges(zeroing, readable, memory)?;
         Ok((Kind::Zero(zeroing), 0, Part { segments, len: 0 }))
@@ -166,11 +175,11 @@ impl Batch {
         zeroing: Zeroing,
         mut data: Part,
         memory: &GuestMemory,
-    ) -> Result<Range<usize>, Failure> {
+    ) -> Result<Range<usize>, RequestError> {
         let count = data.len / RECORD_SIZE as u64;
         if !data.len.is_multiple_of(RECORD_SIZE as u64) || !(1..=MAX_RANGES.into()).contains(&count)
         {
-            return Err(Failure::Malformed(
+            return Err(RequestError::Malformed(
                 "a zeroing needs 1 to 256 ranges of 16 bytes",
             ));
         }
@@ -182,11 +191,11 @@ impl Batch {
         while let Some([sector, rest]) = self.take_record(&mut data, memory) {
             let (sectors, flags) = (rest as u32, (rest >> 32) as u32);
             if flags & !known_flags != 0 {
-                return Err(Failure::Unsupported);
+                return Err(RequestError::Unsupported);
             }
             let end = sector.checked_add(sectors.into());
-            let end =
-                (end.and_then(|end| end.checked_mul(SECTOR_SIZE))).ok_or(Failure::OutOfRange)?;
+            let end = (end.and_then(|end| end.checked_mul(SECTOR_SIZE)))
+                .ok_or(RequestError::OutOfRange)?;
             self.ranges.push(sector * SECTOR_SIZE..end);
         }
         Ok(first..self.ranges.len())
@@ -231,16 +240,18 @@ impl Batch {
 }
 
 /// Checks the shape of a read or write of `data`, and returns its byte offset.
-fn offset(sector: u64, data: &Part, opposite: &Part) -> Result<u64, Failure> {
+fn offset(sector: u64, data: &Part, opposite: &Part) -> Result<u64, RequestError> {
     if opposite.len != 0 {
-        return Err(Failure::Malformed(
+        return Err(RequestError::Malformed(
             "the data goes the wrong way for the request's type",
         ));
     }
     if !data.len.is_multiple_of(SECTOR_SIZE) || data.len > u32::MAX.into() {
-        return Err(Failure::Malformed(
+        return Err(RequestError::Malformed(
             "the data is not whole sectors under 4 GiB",
         ));
     }
-    sector.checked_mul(SECTOR_SIZE).ok_or(Failure::OutOfRange)
+    sector
+        .checked_mul(SECTOR_SIZE)
+        .ok_or(RequestError::OutOfRange)
 }

@@ -17,7 +17,7 @@ use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_N
 use virtio_queue::QueueT;
 
 use super::GuestMemory;
-use crate::store::Span;
+use crate::memory::Span;
 
 pub const MAX_QUEUE_SIZE: u16 = 32768;
 const FLAGS: usize = 0;

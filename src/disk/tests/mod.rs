@@ -8,8 +8,9 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::*;
+use crate::memory::Span;
 use crate::split::Segment;
-use crate::store::{Full, Span};
+use crate::store::Full;
 
 const PAGE: u64 = 4096;
 
@@ -46,7 +47,7 @@ impl Queue {
         Self(Port::new(disk.clone()))
     }
 
-    fn run(&mut self, command: Command, buffer: &mut [u8]) -> Result<(), Failure> {
+    fn run(&mut self, command: Command, buffer: &mut [u8]) -> Result<(), RequestError> {
         let mut results = Vec::new();
         self.0.execute(
             Origin::default(),
@@ -57,7 +58,7 @@ impl Queue {
         results[0]
     }
 
-    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), RequestError> {
         let segments = &[Segment {
             address: 0,
             len: bytes.len(),
@@ -86,7 +87,7 @@ impl Queue {
         bytes
     }
 
-    fn zero(&mut self, how: Zeroing, range: Range<u64>) -> Result<(), Failure> {
+    fn zero(&mut self, how: Zeroing, range: Range<u64>) -> Result<(), RequestError> {
         self.run(Command::Zero(how, &[range]), &mut [])
     }
 
@@ -95,7 +96,7 @@ impl Queue {
         let mut results =
             (0..).map(|page| (page, self.write(offset + page * PAGE, &[7; PAGE as usize])));
         let (pages, failure) = results.find(|(_, result)| result.is_err()).unwrap();
-        assert_eq!(failure, Err(Failure::Full(Full::Limit)));
+        assert_eq!(failure, Err(RequestError::Full(Full::Limit)));
         pages
     }
 }
@@ -114,7 +115,10 @@ fn the_last_sector_of_an_exbibyte_costs_one_path() {
         (1 + 5 + 1) * PAGE,
         "a record, five nodes, a data page"
     );
-    assert_eq!(queue.write(1 << 60, &[9; 512]), Err(Failure::OutOfRange));
+    assert_eq!(
+        queue.write(1 << 60, &[9; 512]),
+        Err(RequestError::OutOfRange)
+    );
     assert_eq!(disk.density(2)[0], 0.0);
     assert!(disk.density(2)[1] > 0.0);
 }

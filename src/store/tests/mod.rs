@@ -1,4 +1,4 @@
-//! Loom runs the real `tree` and `gate` through every interleaving of a few threads.
+//! Loom runs the real `tree` and `batch_lock` through every interleaving of a few threads.
 //!
 //! They are compiled a second time here, on loom's atomics and on an arena of tiny pages: a node
 //! has two entries and a data page two "sectors". The model test is in `disk::tests`.
@@ -6,8 +6,8 @@
 #![allow(clippy::duplicate_mod, dead_code, unused_imports)]
 
 mod arena;
-#[path = "../gate.rs"]
-mod gate;
+#[path = "../batch_lock.rs"]
+mod batch_lock;
 #[path = "../tree/mod.rs"]
 mod tree;
 
@@ -24,7 +24,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arena::{Arena, Urgency};
-use gate::{Gate, Seat};
+use batch_lock::{BatchLock, BatchLocks};
 use sync::{AtomicU32, Mutex};
 use tree::{Local, Need, Subtree, Tree};
 
@@ -34,7 +34,7 @@ struct World {
     arena: Arena,
     root: AtomicU32,
     node_lock: Mutex<()>,
-    gate: Gate<Local>,
+    batch_locks: BatchLocks<Local>,
 }
 
 impl World {
@@ -43,7 +43,7 @@ impl World {
             arena: Arena::new(),
             root: AtomicU32::new(0),
             node_lock: Mutex::new(()),
-            gate: Gate::new(),
+            batch_locks: BatchLocks::new(),
         })
     }
 
@@ -57,9 +57,9 @@ impl World {
         }
     }
 
-    fn write(&self, seat: &Seat<Local>, sector: usize, value: u32) {
+    fn write(&self, batch_lock: &BatchLock<Local>, sector: usize, value: u32) {
         let change = |page| self.arena.node(page)[sector].store(value, Relaxed);
-        let mut local = self.gate.enter(seat);
+        let mut local = self.batch_locks.enter(batch_lock);
         self.tree(&self.root)
             .write_part(&mut local, 0, Urgency::Normal, change)
             .unwrap();
@@ -72,7 +72,7 @@ impl World {
 
     /// Returns the snapshot's root, and what the disk held at that instant.
     fn snapshot(&self) -> (AtomicU32, [u32; 2]) {
-        self.gate.pause(|_| {
+        self.batch_locks.pause(|_| {
             let root = AtomicU32::new(0);
             assert!(
                 self.tree(&root)
@@ -90,8 +90,8 @@ impl World {
     }
 
     fn reclaim(&self) {
-        self.release(self.gate.pause(|seats| {
-            seats
+        self.release(self.batch_locks.pause(|workers| {
+            workers
                 .iter_mut()
                 .flat_map(|local| local.retired.drain(..))
                 .collect::<Vec<_>>()
@@ -111,9 +111,9 @@ impl World {
 
 /// Two queues write 10 and 11 to the two sectors of page 0, while this thread does `meanwhile`.
 fn race<R>(world: &Arc<World>, meanwhile: impl FnOnce() -> R) -> R {
-    let queues = [0, 1].map(|sector| (sector, world.clone(), world.gate.join()));
-    let threads = queues.map(|(sector, world, seat)| {
-        loom::thread::spawn(move || world.write(&seat, sector, 10 + sector as u32))
+    let queues = [0, 1].map(|sector| (sector, world.clone(), world.batch_locks.join()));
+    let threads = queues.map(|(sector, world, batch_lock)| {
+        loom::thread::spawn(move || world.write(&batch_lock, sector, 10 + sector as u32))
     });
     let result = meanwhile();
     threads
@@ -126,9 +126,9 @@ fn race<R>(world: &Arc<World>, meanwhile: impl FnOnce() -> R) -> R {
 /// A world whose page 0 holds 1 and 2, and a snapshot that shares it.
 fn shared_page() -> (Arc<World>, AtomicU32) {
     let world = World::new();
-    let seat = world.gate.join();
-    world.write(&seat, 0, 1);
-    world.write(&seat, 1, 2);
+    let batch_lock = world.batch_locks.join();
+    world.write(&batch_lock, 0, 1);
+    world.write(&batch_lock, 1, 2);
     let (snapshot, _) = world.snapshot();
     (world, snapshot)
 }
@@ -173,9 +173,9 @@ fn loom_two_queues_write_one_shared_page_while_its_snapshot_is_removed() {
 fn loom_a_whole_page_write_races_a_write_to_one_sector() {
     explore(|| {
         let (world, old) = shared_page();
-        let (theirs, their_seat) = (world.clone(), world.gate.join());
-        let thread = loom::thread::spawn(move || theirs.write(&their_seat, 0, 10));
-        let seat = world.gate.join();
+        let (theirs, their_lock) = (world.clone(), world.batch_locks.join());
+        let thread = loom::thread::spawn(move || theirs.write(&their_lock, 0, 10));
+        let batch_lock = world.batch_locks.join();
         let fill = |page, _| {
             world
                 .arena
@@ -185,7 +185,7 @@ fn loom_a_whole_page_write_races_a_write_to_one_sector() {
         };
         let tree = world.tree(&world.root);
         assert_eq!(
-            tree.write_whole(&mut world.gate.enter(&seat), 0, 1, fill),
+            tree.write_whole(&mut world.batch_locks.enter(&batch_lock), 0, 1, fill),
             Ok(1)
         );
         thread.join().unwrap();

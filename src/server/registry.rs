@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 
 use super::listener::Listener;
 use super::session::Session;
-use super::socket;
+use crate::control::socket;
 use crate::disk::{Disk, Pool};
-use crate::store::lock;
+use crate::util::lock;
 use crate::vhost;
 
-/// How long a stopping host waits for the requests that are under way.
+/// How long a stopping registry waits for the requests that are under way.
 const FAREWELL: Duration = Duration::from_millis(300);
 
 /// Where a disk is served.
@@ -52,14 +52,14 @@ struct Served {
     files: Vec<PathBuf>,
 }
 
-pub struct Host {
+pub struct Registry {
     pub(super) pool: Arc<Pool>,
     options: vhost::Options,
     remove_file: Box<dyn Fn(&Path) + Send + Sync>,
     served: Mutex<Vec<Served>>,
 }
 
-impl Host {
+impl Registry {
     /// `remove_file` is told of each socket file that is no longer needed.
     pub fn new(
         pool: Arc<Pool>,
@@ -74,7 +74,7 @@ impl Host {
         })
     }
 
-    /// Serves `disk` until it is removed or the host stops.
+    /// Serves `disk` until it is removed or the registry stops.
     pub fn serve(
         self: &Arc<Self>,
         disk: Arc<Disk>,
@@ -90,7 +90,7 @@ impl Host {
             is_fork,
         });
         let session = Session {
-            host: Arc::clone(self),
+            registry: Arc::clone(self),
             target: Arc::clone(&target),
         };
         // Locked first, so that a client who is already waiting finds the disk in the list.

@@ -10,15 +10,15 @@ use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRI
 use super::GuestMemory;
 use super::descriptor::{DESCRIPTOR_SIZE, Descriptor};
 use crate::disk::SECTOR_SIZE;
+use crate::memory::{Span, cpu};
 use crate::split::Segment;
-use crate::store::{Span, cpu};
 
 const NEXT: u16 = VRING_DESC_F_NEXT as u16;
 const WRITE: u16 = VRING_DESC_F_WRITE as u16;
 const INDIRECT: u16 = VRING_DESC_F_INDIRECT as u16;
 const MAX_SEGMENTS: usize = 256;
 
-pub struct Usual {
+pub struct SimpleRequest {
     pub reads: bool,
     pub offset: u64,
     pub len: u32,
@@ -42,7 +42,7 @@ pub fn parse<'a>(
     head: u16,
     memory: &'a GuestMemory,
     segments: &mut Vec<Segment>,
-) -> Option<Usual> {
+) -> Option<SimpleRequest> {
     let mut descriptor = Descriptor::read(table, head)?;
     if descriptor.flags == INDIRECT && (descriptor.len as usize).is_multiple_of(DESCRIPTOR_SIZE) {
         table = memory.get(descriptor.address, descriptor.len as usize)?;
@@ -68,7 +68,7 @@ pub fn parse<'a>(
         if descriptor.flags != data_flags {
             let ends_well = descriptor.flags == WRITE && descriptor.len == 1;
             let sound = ends_well && u64::from(len).is_multiple_of(SECTOR_SIZE);
-            return sound.then_some(Usual {
+            return sound.then_some(SimpleRequest {
                 reads,
                 offset,
                 len,

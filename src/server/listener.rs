@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::protocol::{Code, Failure, Reply};
-use super::wire;
-use crate::store::lock;
+use crate::control::protocol::{Code, ErrorReply, Reply};
+use crate::control::wire;
+use crate::util::lock;
 
 const MAX_CLIENTS: usize = 256;
 
@@ -88,7 +88,7 @@ fn accept_all(socket: &UnixListener, serve: impl Fn(&Peer) + Clone + Send + 'sta
         peers.retain(|peer| peer.strong_count() > 0);
         if peers.len() >= MAX_CLIENTS && !evict_longest_idle(&mut peers) {
             let message = format!("{MAX_CLIENTS} clients are already at work; try again later");
-            let reply = Reply::Error(Failure::new(Code::Busy, message));
+            let reply = Reply::Error(ErrorReply::new(Code::Busy, message));
             let _ = wire::send(&stream, &reply, &[]);
             continue;
         }

@@ -9,13 +9,13 @@
 use std::sync::{Arc, Mutex};
 
 use super::device::Device;
-use crate::store::lock;
+use crate::util::lock;
 
 /// The connected front ends, in the order they came.
 #[derive(Default)]
-pub struct Turns(Mutex<Vec<Arc<Device>>>);
+pub struct FrontEnds(Mutex<Vec<Arc<Device>>>);
 
-impl Turns {
+impl FrontEnds {
     pub fn devices(&self) -> Vec<Arc<Device>> {
         lock(&self.0).clone()
     }

@@ -6,16 +6,16 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::commands::Call;
-use super::host::{Host, Target};
 use super::listener::Peer;
-use super::protocol::{Code, Failure, MAX_REQUEST, Reply, Request};
-use super::wire::{self, LineReader};
+use super::registry::{Registry, Target};
+use super::requests::Call;
+use crate::control::protocol::{Code, ErrorReply, MAX_REQUEST, Reply, Request};
+use crate::control::wire::{self, LineReader};
 
 /// What the clients of one control socket act on.
 #[derive(Clone)]
 pub struct Session {
-    pub host: Arc<Host>,
+    pub registry: Arc<Registry>,
     pub target: Arc<Target>,
 }
 
@@ -24,7 +24,7 @@ impl Session {
     pub fn serve(&self, peer: &Peer) {
         match self.answer_all(peer) {
             Err(error) if error.kind() == ErrorKind::InvalidData => {
-                let reply = Reply::Error(Failure::new(Code::BadRequest, error));
+                let reply = Reply::Error(ErrorReply::new(Code::BadRequest, error));
                 let _ = wire::send(&peer.stream, &reply, &[]);
             }
             Err(error) => tracing::debug!("a control client went away: {error}"),
@@ -39,7 +39,7 @@ impl Session {
                 continue;
             }
             let call = Call {
-                host: &self.host,
+                registry: &self.registry,
                 target: &self.target,
                 stream: &peer.stream,
                 reader: &mut reader,

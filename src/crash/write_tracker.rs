@@ -23,12 +23,12 @@ use rustix::fs::{FallocateFlags, SeekFrom};
 static UNAVAILABLE: AtomicBool = AtomicBool::new(false);
 
 /// Unmounts when dropped.
-pub(super) struct Spy {
+pub(super) struct WriteTracker {
     written: Receiver<Range<u64>>,
     _session: BackgroundSession,
 }
 
-impl Spy {
+impl WriteTracker {
     /// `file` is open on `path`. `None` if this user may not mount, or not for other users too:
     /// a check that uses sudo would be locked out of its image.
     pub fn mount(path: &Path, file: File) -> Option<Self> {
@@ -68,7 +68,7 @@ impl Passthrough {
     fn note(&self, offset: u64, len: u64) {
         let range = offset..offset.saturating_add(len).min(self.size);
         if !range.is_empty() {
-            // If the spy is gone, nobody needs to know.
+            // If the tracker is gone, nobody needs to know.
             let _ = self.written.send(range);
         }
     }

@@ -11,10 +11,12 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::host::{Guest, Host, Sockets, Target};
-use super::protocol::{Code, Failure, Keep, ListedFault, MAX_MAP_CELLS, Reply, Request, Status};
-use super::socket;
-use super::wire::{self, LineReader};
+use super::registry::{Guest, Registry, Sockets, Target};
+use crate::control::protocol::{
+    Code, ErrorReply, Keep, ListedFault, MAX_MAP_CELLS, Reply, Request, Status,
+};
+use crate::control::socket;
+use crate::control::wire::{self, LineReader};
 use crate::{disk, image};
 
 /// How often a long request reports progress, or looks whether its client is still there.
@@ -25,7 +27,7 @@ const GRACE: Duration = Duration::from_millis(250);
 
 /// One request and the connection that it came on.
 pub struct Call<'a> {
-    pub host: &'a Arc<Host>,
+    pub registry: &'a Arc<Registry>,
     pub target: &'a Arc<Target>,
     pub stream: &'a UnixStream,
     pub reader: &'a mut LineReader,
@@ -33,7 +35,7 @@ pub struct Call<'a> {
 
 impl Call<'_> {
     /// Returns the last reply. Any before it have been sent.
-    pub fn execute(mut self, request: Request) -> Result<Reply, Failure> {
+    pub fn execute(mut self, request: Request) -> Result<Reply, ErrorReply> {
         let guest = self.guest(self.target)?;
         let disk = &self.target.disk;
         let started = Instant::now();
@@ -60,16 +62,16 @@ impl Call<'_> {
         Ok(Reply::Done { elapsed_ns })
     }
 
-    fn stat(&self, guest: Guest, map_cells: usize) -> Result<Reply, Failure> {
+    fn stat(&self, guest: Guest, map_cells: usize) -> Result<Reply, ErrorReply> {
         if map_cells > MAX_MAP_CELLS {
             let message = format!("map_cells is at most {MAX_MAP_CELLS}");
-            return Err(Failure::new(Code::BadRequest, message));
+            return Err(ErrorReply::new(Code::BadRequest, message));
         }
         let disk = &self.target.disk;
         let (settings, counters, usage) = (disk.settings(), disk.counters(), disk.usage());
-        let memory = self.host.pool.memory();
+        let memory = self.registry.pool.memory();
         let name = |target: &Target| target.path.to_string_lossy().into_owned();
-        let targets = self.host.targets();
+        let targets = self.registry.targets();
         let forks = targets.iter().filter(|target| target.is_fork);
         Ok(Reply::Stat(Box::new(Status {
             socket: name(self.target),
@@ -106,7 +108,7 @@ impl Call<'_> {
         })))
     }
 
-    fn rollback(&self, name: &str, force: bool) -> Result<(), Failure> {
+    fn rollback(&self, name: &str, force: bool) -> Result<(), ErrorReply> {
         if !force {
             let harm = "its caches would no longer match the disk";
             self.refuse_if_running(self.target, harm)?;
@@ -114,10 +116,10 @@ impl Call<'_> {
         Ok(self.target.disk.rollback(name)?)
     }
 
-    fn fork(&mut self, path: String, from: Option<&str>) -> Result<(), Failure> {
+    fn fork(&mut self, path: String, from: Option<&str>) -> Result<(), ErrorReply> {
         let mut next_listener = || {
             let descriptor = self.descriptor("fork needs two listening sockets")?;
-            socket::adopt_listener(descriptor).map_err(|e| Failure::new(Code::BadRequest, e))
+            socket::adopt_listener(descriptor).map_err(|e| ErrorReply::new(Code::BadRequest, e))
         };
         let sockets = Sockets {
             path: PathBuf::from(&path),
@@ -127,7 +129,7 @@ impl Call<'_> {
         };
         if !sockets.path.is_absolute() || path.contains('\0') {
             let message = "socket must be an absolute path";
-            return Err(Failure::new(Code::BadRequest, message));
+            return Err(ErrorReply::new(Code::BadRequest, message));
         }
         if self.find(&sockets.path).is_some() {
             return Err(failed(format!(
@@ -136,14 +138,14 @@ impl Call<'_> {
             )));
         }
         let fork = self.target.disk.fork(from, path.as_bytes())?;
-        let serving = self.host.serve(Arc::clone(&fork), sockets, true);
+        let serving = self.registry.serve(Arc::clone(&fork), sockets, true);
         serving.map_err(|error| {
             fork.destroy();
             failed(format!("cannot serve the fork: {error}"))
         })
     }
 
-    fn remove_fork(&self, path: Option<String>, force: bool) -> Result<(), Failure> {
+    fn remove_fork(&self, path: Option<String>, force: bool) -> Result<(), ErrorReply> {
         let target = match path {
             None => Arc::clone(self.target),
             Some(path) => self
@@ -158,13 +160,13 @@ impl Call<'_> {
         if !force {
             self.refuse_if_running(&target, "it would lose the disk")?;
         }
-        if self.host.stop_serving(&target) {
+        if self.registry.stop_serving(&target) {
             target.disk.destroy();
         }
         Ok(())
     }
 
-    fn export(&mut self, from: Option<&str>) -> Result<(), Failure> {
+    fn export(&mut self, from: Option<&str>) -> Result<(), ErrorReply> {
         let file = File::from(self.descriptor("export needs the file to write")?);
         let view = self.target.disk.view(from)?;
         let size = view.size();
@@ -193,7 +195,7 @@ impl Call<'_> {
         }
     }
 
-    fn power_cut(&self, keep: Keep, seed: u64) -> Result<Reply, Failure> {
+    fn power_cut(&self, keep: Keep, seed: u64) -> Result<Reply, ErrorReply> {
         let report = self.target.disk.power_cut(match keep {
             Keep::None => disk::Keep::None,
             Keep::All => disk::Keep::All,
@@ -207,7 +209,7 @@ impl Call<'_> {
     }
 
     /// Streams events until the client hangs up or the disk is no longer served.
-    fn trace(&self) -> Result<(), Failure> {
+    fn trace(&self) -> Result<(), ErrorReply> {
         let tracer = self.target.disk.trace();
         self.send(&Reply::Tracing {}).map_err(failed)?;
         let mut wait = HEARTBEAT;
@@ -222,7 +224,7 @@ impl Call<'_> {
         }
     }
 
-    fn refuse_if_running(&self, target: &Arc<Target>, harm: &str) -> Result<(), Failure> {
+    fn refuse_if_running(&self, target: &Arc<Target>, harm: &str) -> Result<(), ErrorReply> {
         let started = Instant::now();
         while self.guest(target)?.running {
             if started.elapsed() > GRACE {
@@ -230,30 +232,30 @@ impl Call<'_> {
                     "a guest is running on this disk, and {harm}; \
                      pause or stop the guest, or use --force"
                 );
-                return Err(Failure::new(Code::InUse, message));
+                return Err(ErrorReply::new(Code::InUse, message));
             }
             std::thread::sleep(GRACE / 50);
         }
         Ok(())
     }
 
-    fn guest(&self, target: &Arc<Target>) -> Result<Guest, Failure> {
-        let guest = self.host.guest(target);
+    fn guest(&self, target: &Arc<Target>) -> Result<Guest, ErrorReply> {
+        let guest = self.registry.guest(target);
         guest.ok_or_else(|| failed("the disk is no longer served"))
     }
 
     fn find(&self, path: &Path) -> Option<Arc<Target>> {
-        let mut targets = self.host.targets().into_iter();
+        let mut targets = self.registry.targets().into_iter();
         targets.find(|target| target.path == path)
     }
 
-    fn descriptor(&mut self, need: &str) -> Result<OwnedFd, Failure> {
+    fn descriptor(&mut self, need: &str) -> Result<OwnedFd, ErrorReply> {
         self.reader.take_descriptor().ok_or_else(|| {
             let message = format!(
                 "{need}, passed with SCM_RIGHTS (or the server has no \
                                    descriptor left: see `ulimit -n`)"
             );
-            Failure::new(Code::BadRequest, message)
+            ErrorReply::new(Code::BadRequest, message)
         })
     }
 
@@ -268,11 +270,11 @@ impl Call<'_> {
     }
 }
 
-fn failed(message: impl ToString) -> Failure {
-    Failure::new(Code::Failed, message)
+fn failed(message: impl ToString) -> ErrorReply {
+    ErrorReply::new(Code::Failed, message)
 }
 
-impl From<disk::Error> for Failure {
+impl From<disk::Error> for ErrorReply {
     fn from(error: disk::Error) -> Self {
         failed(error)
     }

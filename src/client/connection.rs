@@ -5,9 +5,9 @@ use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
-use super::protocol::{Failure, Reply, Request};
-use super::socket;
-use super::wire::{self, LineReader};
+use crate::control::protocol::{ErrorReply, Reply, Request};
+use crate::control::socket;
+use crate::control::wire::{self, LineReader};
 
 /// Far more than the status of a disk with thousands of snapshots and forks.
 const MAX_REPLY: usize = 256 << 20;
@@ -23,7 +23,7 @@ pub enum Error {
     #[error("the server's reply makes no sense to this version of radixblk: {0}")]
     Unintelligible(String),
     #[error(transparent)]
-    Refused(Failure),
+    Refused(ErrorReply),
     #[error("control socket: {0}")]
     Io(#[from] io::Error),
 }
@@ -36,12 +36,12 @@ impl Error {
 }
 
 /// A connection to the control socket of one disk.
-pub struct Client {
+pub struct Connection {
     stream: UnixStream,
     reader: LineReader,
 }
 
-impl Client {
+impl Connection {
     /// Connects to the disk whose vhost-user socket is `disk`.
     pub fn connect(disk: &Path) -> Result<Self, Error> {
         let path = socket::control_path(disk);

@@ -1,0 +1,9 @@
+//! Raw memory behind checked interfaces, for the guest's RAM and the store's pages alike.
+//!
+//! A [`Span`] is a range of bytes that others may change at any moment, and [`cpu`] has the copy
+//! loops and prefetches that depend on the processor.
+
+pub mod cpu;
+mod span;
+
+pub use span::Span;

@@ -1,0 +1,12 @@
+//! Small tools that every layer may use. They know nothing of disks.
+
+mod log_limit;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use log_limit::LogLimit;
+
+/// Locks `mutex`, also after a panic in another thread: one failed worker must not cost the data.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
