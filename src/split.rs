@@ -94,7 +94,8 @@ mod tests {
     use super::*;
 
     fn pieces(offset: u64, segments: &[(u64, usize)]) -> Vec<(u64, usize, u64, usize)> {
-        let segments: Vec<_> = (segments.iter())
+        let segments: Vec<_> = segments
+            .iter()
             .map(|&(address, len)| Segment { address, len })
             .collect();
         split(offset, &segments)

@@ -155,11 +155,10 @@ fn list(disk: &DiskSocket, json: bool) -> Result {
     if !faults.is_empty() {
         print_line("ID  HITS      RULE")?;
     }
-    faults
-        .iter()
-        .try_for_each(|ListedFault { id, rule, hits }| {
-            print_line(format_args!("{id:<3} {hits:<9} {}", spell(rule)))
-        })
+    for ListedFault { id, rule, hits } in faults.iter() {
+        print_line(format_args!("{id:<3} {hits:<9} {}", spell(rule)))?;
+    }
+    Ok(())
 }
 
 /// The arguments that add the same rule again.

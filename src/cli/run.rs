@@ -103,7 +103,9 @@ impl Arguments {
                 .wait()
                 .filter(|info| info.si_signo != SIGCHLD && info.si_code != libc::SI_KERNEL)
                 .filter_map(|info| Signal::from_named_raw(info.si_signo));
-            passed_on.for_each(|signal| send(&child, signal));
+            for signal in passed_on {
+                send(&child, signal);
+            }
         }
     }
 }

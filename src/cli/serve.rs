@@ -86,7 +86,9 @@ impl Arguments {
         }
         registry.stop();
         if result.is_err() {
-            files.iter().for_each(|file| janitor.remove(file));
+            for file in &files {
+                janitor.remove(file);
+            }
         }
         janitor.dismiss();
         result

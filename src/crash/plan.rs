@@ -42,7 +42,7 @@ impl FromStr for Shard {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = |number: &str| number.trim().parse().ok();
-        (text.split_once('/'))
+        text.split_once('/')
             .and_then(|(index, count)| parse(index).zip(parse(count)))
             .filter(|(index, count)| (1..=*count).contains(index))
             .map(|(index, count)| Self { index, count })
@@ -69,7 +69,11 @@ pub fn plan(log: &Log, selection: &Selection) -> Result<Vec<State>, Error> {
     chooser.add_flush_points(flush_points);
     match selection.states {
         Some(_) => chooser.add_in_turns(samplers),
-        None => samplers.into_iter().for_each(|one| chooser.add_window(one)),
+        None => {
+            for sampler in samplers {
+                chooser.add_window(sampler);
+            }
+        }
     }
     chooser.states.sort_by_key(|state| state.cut);
     let Shard { index, count } = selection.shard.unwrap_or(Shard { index: 1, count: 1 });
@@ -84,7 +88,12 @@ fn find_start(log: &Log, after: Option<&str>) -> Result<usize, Error> {
     let found = log.marks.iter().find(|mark| mark.text == after);
     found.map(|mark| mark.entry).ok_or_else(|| Error::NoMark {
         wanted: after.to_owned(),
-        first: (log.marks.iter().take(5).map(|mark| mark.text.clone())).collect(),
+        first: log
+            .marks
+            .iter()
+            .take(5)
+            .map(|mark| mark.text.clone())
+            .collect(),
     })
 }
 

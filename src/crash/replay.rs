@@ -137,7 +137,10 @@ impl<'a> View<'a> {
             changed.push(change.range.clone());
         }
         for (one, other) in [(&self.state, state), (state, &self.state)] {
-            let differing = (one.losses.iter()).filter(|&l| other.loss_of(l.entry) != Some(l));
+            let differing = one
+                .losses
+                .iter()
+                .filter(|&l| other.loss_of(l.entry) != Some(l));
             changed.extend(differing.map(|loss| replay.range_of(loss.entry)));
         }
         self.state = state.clone();
@@ -202,7 +205,9 @@ impl image::Source for Exported<'_> {
     }
 
     fn next_data(&self, offset: u64) -> Option<Range<u64>> {
-        let range = (self.1).get(self.1.partition_point(|range| range.end <= offset))?;
+        let range = self
+            .1
+            .get(self.1.partition_point(|range| range.end <= offset))?;
         Some(range.start.max(offset)..range.end)
     }
 
@@ -214,7 +219,8 @@ impl image::Source for Exported<'_> {
 /// The parts of some ordered extents that lie within `bounds`.
 fn within(extents: &[Extent], bounds: Range<u64>) -> impl Iterator<Item = Extent> {
     let first = extents.partition_point(|(range, _)| range.end <= bounds.start);
-    (extents[first..].iter())
+    extents[first..]
+        .iter()
         .map(move |(range, origin)| (overlap(range, &bounds), *origin))
         .take_while(|(range, _)| !range.is_empty())
 }

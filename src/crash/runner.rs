@@ -46,7 +46,9 @@ impl Runner<'_> {
             let workers = (0..jobs.get().min(states.len())).map(|_| scope.spawn(work));
             let workers: Vec<_> = workers.collect();
             let results = workers.into_iter().map(|worker| worker.join());
-            (results.map(|result| result.expect("a worker does not panic"))).collect()
+            results
+                .map(|result| result.expect("a worker does not panic"))
+                .collect()
         });
         let earliest = found?.into_iter().flatten().min_by_key(|&(index, _)| index);
         Ok(earliest.map(|(_, failure)| failure))
@@ -98,7 +100,9 @@ impl Runner<'_> {
             None => Scratch::new(self.replay)?,
         };
         scratch.show(state, &self.marks(state))?;
-        let outcome = (self.check).run(&scratch.image_path(), &scratch.marks_path(), state)?;
+        let outcome = self
+            .check
+            .run(&scratch.image_path(), &scratch.marks_path(), state)?;
         if !outcome.left_processes && scratch.clean_up()? {
             *reusable = Some(scratch);
         }

@@ -27,7 +27,7 @@ const MARKS: &str = "marks";
 const CHUNK_SIZE: u64 = 256 << 10;
 
 /// Comparing less data than this takes about as long as a tracker adds to a run of fsck.
-const WORTH_A_SPY: u64 = 64 << 20;
+const WORTH_TRACKING: u64 = 64 << 20;
 
 pub(super) struct Scratch<'a> {
     view: View<'a>,
@@ -112,7 +112,7 @@ impl<'a> Scratch<'a> {
 
     fn mend_everything(&mut self) -> io::Result<()> {
         let data = self.paint(0..self.view.size())?;
-        if data >= WORTH_A_SPY
+        if data >= WORTH_TRACKING
             && let Some(tracker) = WriteTracker::mount(&self.image_path(), self.image.try_clone()?)
         {
             self.watcher = Watcher::WriteTracker(tracker);
@@ -124,9 +124,9 @@ impl<'a> Scratch<'a> {
     fn paint(&self, range: Range<u64>) -> io::Result<u64> {
         let pieces = self.view.pieces(range).into_iter();
         let paint_piece = |(range, source): Piece<'_>| match source {
-            Some((file, offset)) => {
-                (self.copy(file, offset, range.clone())).map(|()| range.end - range.start)
-            }
+            Some((file, offset)) => self
+                .copy(file, offset, range.clone())
+                .map(|()| range.end - range.start),
             None => self.zero(range).map(|()| 0),
         };
         pieces.map(paint_piece).sum()

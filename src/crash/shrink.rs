@@ -73,7 +73,8 @@ impl<E, F: FnMut(&State) -> Result<bool, E>> Shrinker<'_, F> {
     /// Moves to the state with only the chosen losses, if that fails too.
     fn try_losing(&mut self, chosen: impl Fn(usize) -> bool) -> Result<bool, E> {
         let losses = self.state.losses.iter().enumerate();
-        let losses: Vec<Loss> = (losses.filter(|&(index, _)| chosen(index)))
+        let losses: Vec<Loss> = losses
+            .filter(|&(index, _)| chosen(index))
             .map(|(_, loss)| loss.clone())
             .collect();
         let smaller = State::new(self.log, self.state.cut, losses);

@@ -40,15 +40,23 @@ impl State {
     /// A lost write at the very end might as well never have been issued. And the cut moves past
     /// marks for as long as the disk could stay the same, because more marks promise more.
     pub(super) fn new(log: &Log, mut cut: usize, mut losses: Vec<Loss>) -> Self {
-        while (losses.pop_if(|loss| loss.entry + 1 == cut && !loss.is_torn())).is_some() {
+        while losses
+            .pop_if(|loss| loss.entry + 1 == cut && !loss.is_torn())
+            .is_some()
+        {
             cut -= 1;
         }
         // Whatever follows a FUA write may have waited for it, so a cut that tears it stays put.
         let is_fua = |loss: &Loss| log.change(loss.entry).is_some_and(|change| change.fua);
-        let pinned = (losses.last()).is_some_and(|loss| loss.entry + 1 == cut && is_fua(loss));
+        let pinned = losses
+            .last()
+            .is_some_and(|loss| loss.entry + 1 == cut && is_fua(loss));
         while !pinned
             && log.change(cut).is_none()
-            && (log.entries.get(cut)).is_some_and(|entry| !entry.flush || losses.is_empty())
+            && log
+                .entries
+                .get(cut)
+                .is_some_and(|entry| !entry.flush || losses.is_empty())
         {
             cut += 1;
         }

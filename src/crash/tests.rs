@@ -206,7 +206,9 @@ fn no_state_loses_what_was_made_durable() {
 fn model(log: &Log, bytes: &[u8], state: &State) -> Vec<u8> {
     let mut disk = vec![0; DISK];
     for (entry, change) in log.changes(0..state.cut) {
-        let kept = (state.loss_of(entry)).map_or(0..change.len(), |loss| loss.kept.clone());
+        let kept = state
+            .loss_of(entry)
+            .map_or(0..change.len(), |loss| loss.kept.clone());
         let target = &mut disk[change.range.start as usize..][kept.start as usize..kept.end as _];
         match change.data_offset {
             Some(at) => {

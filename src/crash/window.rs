@@ -118,7 +118,9 @@ impl Sampler<'_> {
             return None;
         }
         // An odd stride visits every number below a power of two.
-        let first = *(self.first_subset).get_or_insert_with(|| below(random, 1 << FEW));
+        let first = *self
+            .first_subset
+            .get_or_insert_with(|| below(random, 1 << FEW));
         let lost = first + 37 * self.subsets_drawn;
         self.subsets_drawn += 1;
         let losses = (0..self.len())
@@ -185,7 +187,10 @@ impl Sampler<'_> {
 
     /// The entry of a pending change. A FUA write comes last.
     fn pending(&self, index: usize) -> usize {
-        (self.volatile.get(index).copied()).unwrap_or(self.window.end - 1)
+        self.volatile
+            .get(index)
+            .copied()
+            .unwrap_or(self.window.end - 1)
     }
 }
 

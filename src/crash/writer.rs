@@ -63,7 +63,8 @@ impl LogWriter {
         self.end = data_offset + data.len() as u64;
         self.entries += 1;
         let count_offset = offset_of!(Superblock, entries) as u64;
-        (self.file).write_all_at(&self.entries.to_le_bytes(), count_offset)?;
+        self.file
+            .write_all_at(&self.entries.to_le_bytes(), count_offset)?;
         self.failed = false;
         Ok(())
     }

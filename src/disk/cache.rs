@@ -98,7 +98,9 @@ impl Cache {
         disk.volume().restore(&dirty.durable);
         drop(dirty.durable);
         for change in &dirty.changes {
-            let part = (random.as_mut()).map_or(0..0, |random| surviving(&change.range, random));
+            let part = random
+                .as_mut()
+                .map_or(0..0, |random| surviving(&change.range, random));
             let repeated = store.with_room(|| repeat(change, &part, &dirty.bytes, disk));
             if repeated.is_ok() && part == change.range {
                 report.kept += 1;

@@ -47,8 +47,9 @@ impl WorkerCounters {
             Command::Zero(Zeroing::WriteZeroes, _) => add(&worker.write_zeroes, 1),
             Command::Zero(_, ranges) => {
                 add(&worker.discards, 1);
-                (ranges.iter())
-                    .for_each(|range| add(&worker.discarded_bytes, range.end - range.start));
+                for range in ranges.iter() {
+                    add(&worker.discarded_bytes, range.end - range.start);
+                }
             }
             Command::Identify(_) | Command::Invalid(_) => {}
         }

@@ -156,7 +156,10 @@ impl Faults {
 
     /// Zero if no rule makes requests wait, and else a number that changes when one is cleared.
     pub fn pacing(&self) -> u64 {
-        let waits = (self.rules.iter()).any(|active| active.listed.rule.effect.waits());
+        let waits = self
+            .rules
+            .iter()
+            .any(|active| active.listed.rule.effect.waits());
         if waits { self.clearings + 1 } else { 0 }
     }
 
@@ -166,7 +169,7 @@ impl Faults {
         command: Command,
         chosen: fn(Effect) -> bool,
     ) -> impl Iterator<Item = &mut ActiveRule> {
-        (self.rules.iter_mut()).filter_map(move |active| {
+        self.rules.iter_mut().filter_map(move |active| {
             (chosen(active.listed.rule.effect) && active.hits(command)).then_some(active)
         })
     }
@@ -181,7 +184,10 @@ impl Faults {
     pub fn corrupt(&mut self, data: Data, memory: &impl GuestBytes) {
         for active in self.hit_by(Command::Read(data), |effect| effect == Effect::FlipBit) {
             let part = active.listed.rule.overlap(data.range());
-            let Some(bit) = (active.random.next_u64()).checked_rem((part.end - part.start) * 8)
+            let Some(bit) = active
+                .random
+                .next_u64()
+                .checked_rem((part.end - part.start) * 8)
             else {
                 continue;
             };
@@ -237,10 +243,15 @@ impl Faults {
     fn clear(&mut self, id: Option<u32>) -> Result<(), Error> {
         let chosen = |active: &mut ActiveRule| id.is_none_or(|id| id == active.listed.id);
         let cleared: Vec<ActiveRule> = self.rules.extract_if(.., chosen).collect();
-        if (cleared.iter()).any(|active| active.listed.rule.effect.waits()) {
+        if cleared
+            .iter()
+            .any(|active| active.listed.rule.effect.waits())
+        {
             // The waiting requests are admitted anew, so they must not be charged twice.
             self.clearings += 1;
-            (self.rules.iter_mut()).for_each(|active| active.busy_until = Instant::now());
+            for active in &mut self.rules {
+                active.busy_until = Instant::now();
+            }
         }
         id.filter(|_| cleared.is_empty())
             .map_or(Ok(()), |id| Err(Error::NoRule(id)))

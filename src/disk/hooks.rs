@@ -49,7 +49,8 @@ impl Hooks {
         let traced = self.tracers.begin(&port.handle, command);
         let result = self.run(port, origin, command, memory);
         if let Some(begun) = traced {
-            (self.tracers).end(begun, &port.handle, origin.queue, command, result);
+            self.tracers
+                .end(begun, &port.handle, origin.queue, command, result);
         }
         result
     }
@@ -78,7 +79,9 @@ impl Hooks {
             }
             Command::Flush => {
                 self.write_back();
-                self.recording.iter_mut().for_each(Recording::flush);
+                if let Some(recording) = &mut self.recording {
+                    recording.flush();
+                }
             }
             Command::Read(data) => {
                 port.apply(command, memory)?;
@@ -118,7 +121,9 @@ impl Hooks {
     }
 
     fn write_back(&mut self) {
-        self.cache.iter_mut().for_each(Cache::write_back);
+        if let Some(cache) = &mut self.cache {
+            cache.write_back();
+        }
     }
 
     pub fn roll_back(&mut self, volume: &Volume, snapshot: &Volume) -> Result<(), Error> {

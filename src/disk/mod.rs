@@ -158,7 +158,9 @@ impl Disk {
     /// Forgets this disk and its snapshots for good. Its pages go when its last user does.
     pub fn destroy(&self) {
         self.volume.unlist();
-        (lock(&self.snapshots).drain(..)).for_each(|snapshot| snapshot.volume.unlist());
+        for snapshot in lock(&self.snapshots).drain(..) {
+            snapshot.volume.unlist();
+        }
     }
 
     /// Freezes this instant or a snapshot, to be read at leisure.

@@ -51,7 +51,9 @@ pub struct Pool {
 impl Pool {
     /// Starts no thread, so that a sandbox set up afterwards covers all that come.
     pub fn open(options: &PoolOptions) -> Result<Opened, Error> {
-        let max_memory = (options.max_memory).unwrap_or_else(|| host_memory::available() / 4 * 3);
+        let max_memory = options
+            .max_memory
+            .unwrap_or_else(|| host_memory::available() / 4 * 3);
         if max_memory < MIN_MEMORY {
             return Err(Error::TooLittleMemory);
         }

@@ -38,7 +38,9 @@ impl Port {
     /// Starts the tree walks for the byte `offsets` of commands to come, so their misses overlap.
     #[inline]
     pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
-        (self.handle.access()).prefetch(offsets.map(|offset| offset / PAGE_SIZE as u64));
+        self.handle
+            .access()
+            .prefetch(offsets.map(|offset| offset / PAGE_SIZE as u64));
     }
 
     /// Carries out `commands` in order, and appends their results to `results`.

@@ -74,7 +74,8 @@ impl Recording {
 
     fn attempt(&mut self, action: impl FnOnce(&mut dyn Recorder) -> io::Result<()>) {
         if let Err(error) = action(self.recorder.as_mut()) {
-            (self.log).warn(format_args!("the write log ends here: {error}"));
+            self.log
+                .warn(format_args!("the write log ends here: {error}"));
         }
     }
 }

@@ -42,7 +42,10 @@ impl Disk {
                 filled[cell as usize] += end.min((cell + 1) * pages) - start.max(cell * pages);
             }
         });
-        (filled.iter().map(|&sum| sum as f32 / pages as f32)).collect()
+        filled
+            .iter()
+            .map(|&sum| sum as f32 / pages as f32)
+            .collect()
     }
 
     fn for_each_page(&self, mut visit: impl FnMut(u64, bool)) {

@@ -102,7 +102,9 @@ impl Tracers {
 
     pub fn begin(&self, disk: &Handle, command: Command) -> Option<Begun> {
         let access = (!self.is_empty()).then(|| disk.access())?;
-        let zeroed = (command.ranges()).filter(|_| matches!(command, Command::Zero(..)));
+        let zeroed = command
+            .ranges()
+            .filter(|_| matches!(command, Command::Zero(..)));
         let present = zeroed.map(|bytes| {
             let (page, mut count) = (PAGE_SIZE as u64, 0);
             access.scan(bytes.start.div_ceil(page)..bytes.end / page, |_, _| {
@@ -145,7 +147,9 @@ impl Tracers {
                 .get(index)
                 .filter(|_| result.is_ok())
                 .unwrap_or(&0);
-            (self.subscribers.iter_mut()).for_each(|subscriber| subscriber.send(&event, begun.at));
+            for subscriber in &mut self.subscribers {
+                subscriber.send(&event, begun.at);
+            }
             (event.allocated, event.copied) = (0, 0);
         }
     }
@@ -214,7 +218,8 @@ impl Tracer {
 impl Drop for Tracer {
     fn drop(&mut self) {
         let other = |subscriber: &Subscriber| subscriber.id != self.id;
-        (self.disk).with_hooks(|hooks| hooks.tracers.subscribers.retain(other));
+        self.disk
+            .with_hooks(|hooks| hooks.tracers.subscribers.retain(other));
     }
 }
 
@@ -226,7 +231,7 @@ impl Disk {
             let tracers = &mut hooks.tracers;
             tracers.last_id += 1;
             let (id, since) = (tracers.last_id, Instant::now());
-            (tracers.subscribers).push(Subscriber {
+            tracers.subscribers.push(Subscriber {
                 id,
                 sender,
                 since,

@@ -112,12 +112,13 @@ impl<'a, M: GuestBytes> Transfer<'a, M> {
 
     fn zero(&mut self, how: Zeroing, ranges: &[Range<u64>]) -> Result<(), Full> {
         self.copier.finish();
-        ranges.iter().try_for_each(|range| {
+        for range in ranges {
             if how == Zeroing::SecureErase {
                 self.access.scrub(range.clone());
             }
-            self.access.zero(range.clone())
-        })
+            self.access.zero(range.clone())?;
+        }
+        Ok(())
     }
 
     /// Fills `segments` with `text`, then with zeros.
@@ -153,13 +154,12 @@ pub fn read_bytes(access: &Access, offset: u64, bytes: &mut [u8]) {
 
 pub fn write_bytes(access: &mut Access, offset: u64, bytes: &[u8]) -> Result<(), Full> {
     let (address, len) = (0, bytes.len());
-    split(offset, &[Segment { address, len }]).try_for_each(|piece| {
+    for piece in split(offset, &[Segment { address, len }]) {
         let source = &bytes[piece.address as usize..][..piece.len];
         let fill = |page: Span| page.copy_from_slice(source);
-        access
-            .write(piece.page, piece.offset, piece.len, fill)
-            .map(drop)
-    })
+        access.write(piece.page, piece.offset, piece.len, fill)?;
+    }
+    Ok(())
 }
 
 /// Reads `range` a little at a time, and calls `each` with every part and its offset.
@@ -170,9 +170,10 @@ pub fn read_in_parts<E>(
 ) -> Result<(), E> {
     const PART: u64 = 1 << 20;
     let mut buffer = vec![0; PART.min(range.end - range.start) as usize];
-    range.clone().step_by(PART as usize).try_for_each(|offset| {
+    for offset in range.clone().step_by(PART as usize) {
         let part = &mut buffer[..PART.min(range.end - offset) as usize];
         read_bytes(&handle.access(), offset, part);
-        each(offset, part)
-    })
+        each(offset, part)?;
+    }
+    Ok(())
 }

@@ -306,16 +306,18 @@ impl Exchange {
                 let period: Vec<u8> = (0..251).map(|byte| first.wrapping_add(byte)).collect();
                 let data = &period.repeat(len / 251 + 1)[..len];
                 question.extend(data);
-                target
-                    .into_iter()
-                    .for_each(|target| target.copy_from_slice(data));
+                if let Some(target) = target {
+                    target.copy_from_slice(data);
+                }
             }
             VIRTIO_BLK_T_IN => reply = target.map_or(vec![0; len], |target| target.to_vec()),
             VIRTIO_BLK_T_FLUSH => status = VIRTIO_BLK_S_OK,
             VIRTIO_BLK_T_SCSI_CMD => status = VIRTIO_BLK_S_UNSUPP,
             _ => {
                 question.extend([sector, len as u64 / 512].map(u64::to_le_bytes).concat());
-                target.into_iter().for_each(|target| target.fill(0));
+                if let Some(target) = target {
+                    target.fill(0);
+                }
             }
         }
         Self {

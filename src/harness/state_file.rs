@@ -31,9 +31,9 @@ static TEMPLATE: LazyLock<Template> = LazyLock::new(|| {
     let file = file_of(&[]);
     let pool = open(&file).unwrap().pool;
     let main = pool.main_disk(settings(false));
-    OFFSETS
-        .iter()
-        .for_each(|&offset| main.write_at(offset, &[1; 8]).unwrap());
+    for &offset in OFFSETS.iter() {
+        main.write_at(offset, &[1; 8]).unwrap();
+    }
     main.snapshot("snapshot").unwrap();
     let fork = main.fork(None, b"/fork").unwrap();
     fork.write_at(0, &[2; 8]).unwrap();
@@ -104,15 +104,15 @@ fn exercise(opened: &Opened) {
     let before = snapshots();
     for (number, disk) in disks.iter().enumerate() {
         assert!(disk.usage().data_bytes <= SIZE);
-        OFFSETS
-            .iter()
-            .for_each(|&offset| disk.write_at(offset, &mark(number, offset)).unwrap());
+        for &offset in OFFSETS.iter() {
+            disk.write_at(offset, &mark(number, offset)).unwrap();
+        }
     }
     assert!(snapshots() == before, "a write reached a snapshot");
     for disk in &disks {
-        disk.snapshots()
-            .iter()
-            .for_each(|name| disk.remove_snapshot(name).unwrap());
+        for name in disk.snapshots().iter() {
+            disk.remove_snapshot(name).unwrap();
+        }
     }
     assert!(opened.pool.memory().used <= MAX_MEMORY);
     verify(&disks);

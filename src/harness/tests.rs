@@ -13,12 +13,16 @@ fn random_inputs(count: u64, most_len: u64) -> impl Iterator<Item = Vec<u8>> {
 
 #[test]
 fn random_chains_agree_with_a_flat_array() {
-    random_inputs(400, 400).for_each(|input| super::chains(&input));
+    for input in random_inputs(400, 400) {
+        super::chains(&input);
+    }
 }
 
 #[test]
 fn an_edited_state_file_is_refused_or_works() {
-    random_inputs(60, 20).for_each(|input| super::state_file(&input));
+    for input in random_inputs(60, 20) {
+        super::state_file(&input);
+    }
 }
 
 #[test]

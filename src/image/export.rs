@@ -49,8 +49,9 @@ pub fn write_raw(
         let chunk = &mut buffer[..(data.end - data.start).min(CHUNK_SIZE as u64) as usize];
         source.read_at(data.start, chunk)?;
         if sparse {
-            nonzero_runs(chunk)
-                .try_for_each(|(at, run)| file.write_all_at(run, data.start + at))?;
+            for (at, run) in nonzero_runs(chunk) {
+                file.write_all_at(run, data.start + at)?;
+            }
         } else {
             file.write_all(chunk)?;
         }

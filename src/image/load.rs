@@ -129,7 +129,8 @@ fn open_data_file(
     if !image.requires_external_data_file() {
         return Ok(None);
     }
-    let name = (image.implicit_external_data_file())
+    let name = image
+        .implicit_external_data_file()
         .ok_or(Problem::Damaged("it needs a data file and names none"))?;
     let path = dependency_path("data file", name, path, options)?;
     let file = ImageFile::open(&path).map_err(|problem| in_dependency(problem, &path))?;

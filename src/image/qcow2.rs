@@ -84,7 +84,10 @@ fn check_l1_table(header: &Header, file: &ImageFile) -> Result<(), Problem> {
     if (table.len() as u64) < entries * 8 {
         return Err(Problem::Damaged("it is cut short before its L1 table ends"));
     }
-    let mut l2_offsets: Vec<u64> = (table.as_chunks().0.iter())
+    let mut l2_offsets: Vec<u64> = table
+        .as_chunks()
+        .0
+        .iter()
         .map(|&entry| u64::from_be_bytes(entry) & L1_OFFSET_MASK)
         .filter(|&offset| offset != 0)
         .collect();

@@ -167,9 +167,9 @@ mod tests {
     fn this_processors_copies_act_as_if_in_order() {
         check(|pairs| copy_in_turns(pairs, 256));
         check(|pairs| {
-            pairs
-                .iter()
-                .for_each(|&(target, source)| stream(target, source))
+            for &(target, source) in pairs {
+                stream(target, source);
+            }
         });
     }
 

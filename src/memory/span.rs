@@ -71,7 +71,9 @@ impl<'a> Span<'a> {
         unsafe {
             match target.is_aligned() {
                 true => target.write_volatile(value),
-                false => (target.cast::<Unaligned<T>>()).write_volatile(Unaligned(value)),
+                false => target
+                    .cast::<Unaligned<T>>()
+                    .write_volatile(Unaligned(value)),
             }
         }
     }
@@ -80,7 +82,9 @@ impl<'a> Span<'a> {
     /// not halfway through a copy to the disk.
     #[inline(always)]
     pub fn probe(self) {
-        (self.len.checked_sub(1)).map(|last| self.read::<u8>(last));
+        if let Some(last) = self.len.checked_sub(1) {
+            self.read::<u8>(last);
+        }
     }
 
     /// The aligned 16-bit word at `offset`.

@@ -135,7 +135,9 @@ impl Registry {
                 began.elapsed() > FAREWELL || targets.iter().all(|t| Arc::strong_count(t) == 1);
             // In every round, because a fork that was under way may have added a disk.
             let all = std::mem::take(&mut *lock(&self.served));
-            all.into_iter().for_each(|served| self.close(served));
+            for served in all {
+                self.close(served);
+            }
             if is_last {
                 return;
             }

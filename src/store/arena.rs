@@ -100,7 +100,9 @@ impl Arena {
     /// The bytes of `count` pages.
     #[inline]
     pub fn run(&self, first: PageId, count: usize) -> Span<'_> {
-        (self.pages.bytes()).slice(first as usize * PAGE_SIZE, count * PAGE_SIZE)
+        self.pages
+            .bytes()
+            .slice(first as usize * PAGE_SIZE, count * PAGE_SIZE)
     }
 
     /// The page as 32-bit words.
@@ -134,7 +136,9 @@ impl Arena {
     /// Drops one reference. If it was the last, returns true and the caller must free the page.
     pub fn drop_reference(&self, page: PageId) -> bool {
         let sharers = &self.sharers.words()[page as usize];
-        (sharers.fetch_update(AcqRel, Acquire, |count| count.checked_sub(1))).is_err()
+        sharers
+            .fetch_update(AcqRel, Acquire, |count| count.checked_sub(1))
+            .is_err()
     }
 
     pub fn allocate(&self, spare: &mut Spare, urgency: Urgency) -> Result<PageId, Full> {
@@ -204,18 +208,21 @@ impl Arena {
         let cooling = std::mem::take(&mut lock(&self.free).warm);
         let granule = (self.pages.granule() / PAGE_SIZE).max(1) as PageId;
         if granule == 1 {
-            cooling.runs().for_each(|run| self.release(run));
+            for run in cooling.runs() {
+                self.release(run);
+            }
             return lock(&self.free).cold.extend(&cooling);
         }
         // A larger page can go only when all of it is free, and must stay so until it has gone.
         let mut free = lock(&self.free);
         free.cold.extend(&cooling);
-        let mut granules: Vec<PageId> = (cooling.runs())
+        let mut granules: Vec<PageId> = cooling
+            .runs()
             .flat_map(|run| run.start / granule..run.end.div_ceil(granule))
             .collect();
         granules.dedup();
         for first in granules.into_iter().map(|index| index * granule) {
-            if (free.cold).covers(first..free.untouched.min(first + granule)) {
+            if free.cold.covers(first..free.untouched.min(first + granule)) {
                 self.release(first..first + granule);
             }
         }
@@ -235,7 +242,9 @@ impl Arena {
             let Some(group) = self.take_cold(&mut free) else {
                 break;
             };
-            (group.runs()).try_for_each(|run| self.pages.populate(bytes_of(run)))?;
+            for run in group.runs() {
+                self.pages.populate(bytes_of(run))?;
+            }
             free.warm.insert_group(group);
         }
         Ok(())

@@ -94,7 +94,9 @@ pub struct Catalog(Mutex<Vacancies>);
 impl Catalog {
     pub fn new(records: &[(Record, Listing)]) -> Self {
         let mut taken = vec![false; SLOTS];
-        (records.iter()).for_each(|(record, _)| taken[record.slot] = true);
+        for (record, _) in records.iter() {
+            taken[record.slot] = true;
+        }
         let last_id = records.iter().map(|(record, _)| record.id).max();
         Self(Mutex::new(Vacancies {
             slots: (0..SLOTS).rev().filter(|&slot| !taken[slot]).collect(),

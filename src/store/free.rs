@@ -76,7 +76,9 @@ impl PageSet {
     }
 
     pub fn extend(&mut self, other: &Self) {
-        other.groups().for_each(|group| self.insert_group(group));
+        for group in other.groups() {
+            self.insert_group(group);
+        }
     }
 
     pub fn pop_group(&mut self) -> Option<Group> {
@@ -107,7 +109,9 @@ impl PageSet {
     }
 
     fn groups(&self) -> impl Iterator<Item = Group> {
-        (self.groups.iter()).map(|(&first, &members)| Group { first, members })
+        self.groups
+            .iter()
+            .map(|(&first, &members)| Group { first, members })
     }
 }
 
@@ -118,7 +122,9 @@ mod tests {
     #[test]
     fn runs_join_across_groups() {
         let mut set = PageSet::default();
-        (60..200).chain([3, 255]).for_each(|page| set.insert(page));
+        for page in (60..200).chain([3, 255]) {
+            set.insert(page);
+        }
         assert_eq!(set.runs().collect::<Vec<_>>(), [3..4, 60..200, 255..256]);
         assert_eq!(set.len(), 142);
         assert!(set.covers(60..200) && !set.covers(60..201));

@@ -85,7 +85,8 @@ impl Store {
     pub fn open(config: &Config) -> Result<(Arc<Self>, Vec<Listed>), Error> {
         let limit = (config.max_memory / PAGE_SIZE as u64).min(arena::MAX_PAGES);
         let bytes = (limit + u64::from(catalog::FIRST_FREE_PAGE)) * PAGE_SIZE as u64;
-        let state = (config.state)
+        let state = config
+            .state
             .map(|path| StateFile::open(path, config.size, bytes))
             .transpose()?;
         let mapping = match &state {
@@ -97,7 +98,9 @@ impl Store {
             Some(state) if state.is_ready() => recover::recover(&mut arena, state, config.size)?,
             _ => Vec::new(),
         };
-        state.iter().try_for_each(StateFile::grow)?;
+        if let Some(state) = &state {
+            state.grow()?;
+        }
         if config.prealloc {
             arena.preallocate(tree::pages_when_full(config.size) + 1)?;
         }
@@ -127,7 +130,9 @@ impl Store {
 
     /// Declares the contents complete. Until then, a restart begins again from nothing.
     pub fn mark_ready(&self) {
-        self.state.iter().for_each(StateFile::mark_ready);
+        if let Some(state) = &self.state {
+            state.mark_ready();
+        }
     }
 
     /// Frees now what the background would free soon. The caller must hold no [`Access`].

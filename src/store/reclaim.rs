@@ -116,7 +116,9 @@ impl Shared {
         loop {
             let timeout = cool_at.map_or(Duration::MAX, |at| at - Instant::now());
             let idle = |inbox: &mut Inbox| !inbox.woken && !inbox.stopping;
-            let waited = (self.doorbell).wait_timeout_while(lock(&self.inbox), timeout, idle);
+            let waited = self
+                .doorbell
+                .wait_timeout_while(lock(&self.inbox), timeout, idle);
             let (inbox, _) = waited.unwrap_or_else(PoisonError::into_inner);
             let (woken, stopping) = (inbox.woken, inbox.stopping);
             drop(inbox);

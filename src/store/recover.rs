@@ -40,7 +40,8 @@ pub fn recover(
         walk.roles.resize(start, Role::Hole);
         walk.roles.resize(end, Role::Unused);
     }
-    let records = (walk.catalog(tree::height_for(size) as u8))
+    let records = walk
+        .catalog(tree::height_for(size) as u8)
         .map_err(|what| state.refuse(Problem::Damaged(what)))?;
     let roles = walk.roles;
     for (record, _) in &records {

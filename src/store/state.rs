@@ -160,7 +160,9 @@ impl StateFile {
     }
 
     pub fn mark_ready(&self) {
-        (self.head.bytes()).write(std::mem::offset_of!(Header, stage), READY);
+        self.head
+            .bytes()
+            .write(std::mem::offset_of!(Header, stage), READY);
     }
 
     /// Maps the arena. Its end lies beyond the file's until [`Self::grow`].
@@ -171,7 +173,9 @@ impl StateFile {
 
     /// Gives the file the arena's length, once it is known to be sound.
     pub fn grow(&self) -> Result<(), StateError> {
-        (self.file.set_len(self.len)).map_err(|error| self.refuse(error.into()))
+        self.file
+            .set_len(self.len)
+            .map_err(|error| self.refuse(error.into()))
     }
 
     /// The byte ranges that are not holes, ascending.

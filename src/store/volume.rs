@@ -126,7 +126,9 @@ impl Volume {
                 let Local {
                     emptied, retired, ..
                 } = &mut **local;
-                (emptied.drain(..)).for_each(|index| self.tree().prune(index, retired));
+                for index in emptied.drain(..) {
+                    self.tree().prune(index, retired);
+                }
             }
             self.tree().share()
         })
@@ -191,7 +193,9 @@ impl Drop for Volume {
         if *lock(&self.unlisted) {
             self.replace(None);
             let record = self.core.record.map(|record| record.page);
-            (self.store.reclaimer).release(record.map(|page| Subtree { page, level: 0 }));
+            self.store
+                .reclaimer
+                .release(record.map(|page| Subtree { page, level: 0 }));
         }
     }
 }
@@ -237,9 +241,13 @@ impl<'a> Access<'a> {
     pub fn prefetch(&self, indexes: impl Iterator<Item = u64>) {
         let mut entries = [self.tree.root.as_ptr(); 16];
         for (entry, index) in entries.iter_mut().zip(indexes) {
-            (self.tree.last_entries(index)).inspect(|found| *entry = found[0].as_ptr());
+            if let Some(found) = self.tree.last_entries(index) {
+                *entry = found[0].as_ptr();
+            }
         }
-        (entries.iter()).for_each(|entry| cpu::prefetch(entry.cast()));
+        for entry in entries.iter() {
+            cpu::prefetch(entry.cast());
+        }
     }
 
     /// As [`Self::page`], with those after it that lie side by side in memory: `limit` at most.
@@ -297,7 +305,8 @@ impl<'a> Access<'a> {
             (bytes.end - bytes.start) as usize,
         );
         let change = |page: PageId| arena.bytes(page).slice(offset, len).zero();
-        (self.tree).write_part(&mut self.local, index, Urgency::Reserve, change)
+        self.tree
+            .write_part(&mut self.local, index, Urgency::Reserve, change)
     }
 
     /// Overwrites with zeros the pages wholly inside `bytes` that no other volume holds.

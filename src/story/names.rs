@@ -57,7 +57,10 @@ impl Names {
 
     /// What `sectors` hold, in disk order.
     pub fn describe(&self, sectors: Range<u64>) -> Vec<String> {
-        let mut roles: Vec<&Role> = (self.claims.range(..sectors.end).rev())
+        let mut roles: Vec<&Role> = self
+            .claims
+            .range(..sectors.end)
+            .rev()
             .take_while(|(_, (end, _))| *end > sectors.start)
             .map(|(_, (_, role))| role)
             .collect();

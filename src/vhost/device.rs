@@ -77,24 +77,29 @@ impl Device {
     }
 
     pub fn register_alarms(&self, loops: &[Arc<VringEpollHandler<Arc<Self>>>]) -> io::Result<()> {
-        (loops.iter().zip(&self.workers)).try_for_each(|(event_loop, worker)| {
-            event_loop.register_listener(worker.alarm(), EventSet::IN, ALARM.into())
-        })
+        for (event_loop, worker) in loops.iter().zip(&self.workers) {
+            event_loop.register_listener(worker.alarm(), EventSet::IN, ALARM.into())?;
+        }
+        Ok(())
     }
 
     pub fn connected(&self, connection: Option<ShutdownHandle>) {
-        connection.map(|connection| self.connection.set(connection));
+        if let Some(connection) = connection {
+            let _ = self.connection.set(connection);
+        }
     }
 
     pub fn hang_up(&self) {
-        self.connection
-            .get()
-            .inspect(|connection| connection.shutdown());
+        if let Some(connection) = self.connection.get() {
+            connection.shutdown();
+        }
     }
 
     /// Ends the workers' service. After the return, the disk sees no more requests from them.
     pub fn close(&self) {
-        self.workers.iter().for_each(|worker| worker.close());
+        for worker in &self.workers {
+            worker.close();
+        }
     }
 
     pub fn was_greeted(&self) -> bool {
@@ -140,7 +145,9 @@ impl Device {
     }
 
     fn interrupt_workers(&self) {
-        self.workers.iter().for_each(|worker| worker.interrupt());
+        for worker in &self.workers {
+            worker.interrupt();
+        }
     }
 
     fn setup(&self) -> Setup {

@@ -67,12 +67,20 @@ impl Server {
 
     /// Whether a front end is connected.
     pub fn attached(&self) -> bool {
-        (self.shared.front_ends.devices().iter()).any(|device| device.was_greeted())
+        self.shared
+            .front_ends
+            .devices()
+            .iter()
+            .any(|device| device.was_greeted())
     }
 
     /// Whether a ring is started, as it is under a guest that has a driver and is not paused.
     pub fn running(&self) -> bool {
-        (self.shared.front_ends.devices().iter()).any(|device| device.is_running())
+        self.shared
+            .front_ends
+            .devices()
+            .iter()
+            .any(|device| device.is_running())
     }
 }
 
@@ -107,7 +115,9 @@ impl Acceptor {
                 }
             }
         }
-        (self.shared.front_ends.devices().iter()).for_each(|device| device.hang_up());
+        for device in self.shared.front_ends.devices().iter() {
+            device.hang_up();
+        }
     }
 
     /// Sleeps until there is news, and says whether that is a front end for which we have room.
@@ -119,7 +129,10 @@ impl Acceptor {
         let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
         let _ = poll(&mut events, timeout.as_ref());
         let has_news = rustix::io::read(&self.shared.news, &mut [0; 8]).is_ok();
-        !has_news && (events.get(1)).is_some_and(|listener| !listener.revents().is_empty())
+        !has_news
+            && events
+                .get(1)
+                .is_some_and(|listener| !listener.revents().is_empty())
     }
 
     /// Accepts the waiting front end, and starts a thread that waits for it to leave.

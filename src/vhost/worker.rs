@@ -154,14 +154,18 @@ impl Worker {
         state.window.wake();
         while !rings.started.is_empty() {
             self.serve_and_poll(rings, &mut state.port, &mut state.window);
-            let ask = |ring: &&Started| !ring.queue.request_kick(&rings.memory);
-            if rings.started.iter().filter(ask).count() == 0 || self.must_leave() {
+            let mut has_requests = false;
+            for ring in &rings.started {
+                has_requests |= !ring.queue.request_kick(&rings.memory);
+            }
+            if !has_requests || self.must_leave() {
                 break;
             }
         }
         for ring in &rings.started {
-            (ring.queue.position(&rings.memory))
-                .inspect(|&position| ring.vring.set_position(position));
+            if let Some(position) = ring.queue.position(&rings.memory) {
+                ring.vring.set_position(position);
+            }
         }
         if let Some(patience) = rings
             .started
@@ -188,7 +192,9 @@ impl Worker {
                 tracing::warn!("cannot pin a thread to CPU {cpu}: {error}");
             }
         }
-        vrings.iter().for_each(|vring| vring.assign(self));
+        for vring in vrings.iter() {
+            vring.assign(self);
+        }
         vrings.to_vec()
     }
 
@@ -222,16 +228,18 @@ impl Worker {
     /// Serves batches, with kicks switched off, until the poll window passes with none.
     fn serve_and_poll(&self, rings: &mut Rings, port: &mut Port, window: &mut PollWindow) {
         let Rings { memory, started } = rings;
-        started
-            .iter()
-            .for_each(|ring| ring.queue.suppress_kicks(memory));
+        for ring in started.iter() {
+            ring.queue.suppress_kicks(memory);
+        }
         while !self.must_leave() {
             let mut worked = false;
             for ring in started.iter_mut() {
                 let served = ring.queue.serve(memory, port, || !sigbus::has_faulted());
                 if let Served::Batch { interrupt } = served {
                     worked = true;
-                    interrupt.then(|| ring.interrupt_guest());
+                    if interrupt {
+                        ring.interrupt_guest();
+                    }
                 }
             }
             if worked {

@@ -58,10 +58,9 @@ impl GuestMemory {
 
     /// The index of the only region that can hold `address`.
     fn region_for(&self, address: u64) -> usize {
-        (self
-            .regions
-            .partition_point(|region| region.start <= address))
-        .wrapping_sub(1)
+        self.regions
+            .partition_point(|region| region.start <= address)
+            .wrapping_sub(1)
     }
 
     /// The bytes from `address` to the end of its region.
@@ -111,6 +110,7 @@ impl GuestMemory {
 impl GuestBytes for GuestMemory {
     #[inline(always)]
     fn span(&self, address: u64, len: usize) -> Span<'_> {
-        (self.get(address, len)).expect("segments are checked against this map")
+        self.get(address, len)
+            .expect("segments are checked against this map")
     }
 }

@@ -48,6 +48,8 @@ impl Pacing {
 
     /// How long a worker may sleep if no kick comes.
     pub fn patience(&self) -> Option<Duration> {
-        (self.due.front()).map(|&due| (due - Instant::now()).min(RECHECK))
+        self.due
+            .front()
+            .map(|&due| (due - Instant::now()).min(RECHECK))
     }
 }

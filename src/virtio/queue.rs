@@ -71,7 +71,11 @@ impl Queue {
             return Served::Nothing;
         }
         self.results.clear();
-        let commands = (self.batch.requests.iter()).map(|request| self.batch.command(request));
+        let commands = self
+            .batch
+            .requests
+            .iter()
+            .map(|request| self.batch.command(request));
         port.execute(self.origin, commands, memory, &mut self.results);
         if !is_sound() {
             return Served::Nothing;
@@ -90,7 +94,9 @@ impl Queue {
         let heads = (0..count).map(|nth| ring.head(first.wrapping_add(nth)));
         // The guest has just written each header, so each is a cache miss. This way they overlap.
         if count > 1 {
-            (heads.clone()).for_each(|head| fast_path::prefetch(ring.descriptors, head, memory));
+            for head in heads.clone() {
+                fast_path::prefetch(ring.descriptors, head, memory);
+            }
         }
         self.batch.clear();
         let mut bytes = 0;
@@ -118,7 +124,8 @@ impl Queue {
         }
         self.pacing.ready(pending, |nth| {
             self.batch.clear();
-            (self.batch).push(ring.descriptors, ring.head(first.wrapping_add(nth)), memory);
+            self.batch
+                .push(ring.descriptors, ring.head(first.wrapping_add(nth)), memory);
             port.admit(self.batch.command(&self.batch.requests[0]))
         })
     }
@@ -142,8 +149,9 @@ impl Queue {
                 memory.span(address, 1).write(0, status as u8);
                 if memory.is_logging() {
                     memory.mark_dirty(address, 1);
-                    (self.batch.output(request).iter())
-                        .for_each(|segment| memory.mark_dirty(segment.address, segment.len));
+                    for segment in self.batch.output(request).iter() {
+                        memory.mark_dirty(segment.address, segment.len);
+                    }
                 }
             }
             let written = written + u32::from(request.status.is_some());
@@ -157,7 +165,8 @@ impl Queue {
     #[cold]
     fn complain(&mut self, problem: impl std::fmt::Display) {
         let queue = self.origin.queue;
-        (self.log).warn(format_args!("bad request on queue {queue}: {problem}"));
+        self.log
+            .warn(format_args!("bad request on queue {queue}: {problem}"));
     }
 
     /// Tells the guest that it need not kick, because we are polling.

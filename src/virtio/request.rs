@@ -100,8 +100,9 @@ impl Batch {
     fn push_any(&mut self, table: Span, head: u16, memory: &GuestMemory) -> &Request {
         let chain = chain::walk(table, head, memory, &mut self.segments);
         let status = chain.as_ref().ok().map(|chain| chain.status);
-        let parsed =
-            (chain.map_err(RequestError::Malformed)).and_then(|chain| self.parse(chain, memory));
+        let parsed = chain
+            .map_err(RequestError::Malformed)
+            .and_then(|chain| self.parse(chain, memory));
         let (kind, offset, part) =
             parsed.unwrap_or_else(|failure| (Kind::Invalid(failure), 0, Part::default()));
         let (len, list) = (part.len as u32, part.segments);
@@ -127,17 +128,23 @@ impl Batch {
             flaw,
             ..
         } = chain;
-        flaw.map_or(Ok(()), |flaw| Err(RequestError::Malformed(flaw)))?;
-        let [kind, sector] = (self.take_record(&mut readable, memory)).ok_or(
-            RequestError::Malformed("the header is shorter than 16 bytes"),
-        )?;
+        if let Some(flaw) = flaw {
+            return Err(RequestError::Malformed(flaw));
+        }
+        let [kind, sector] =
+            self.take_record(&mut readable, memory)
+                .ok_or(RequestError::Malformed(
+                    "the header is shorter than 16 bytes",
+                ))?;
         let zeroing = match kind as u32 {
             VIRTIO_BLK_T_IN => {
                 return Ok((Kind::Read, offset(sector, &writable, &readable)?, writable));
             }
             VIRTIO_BLK_T_OUT => {
                 let segments = self.segments[readable.segments.clone()].iter();
-                segments.for_each(|segment| memory.span(segment.address, segment.len).probe());
+                for segment in segments {
+                    memory.span(segment.address, segment.len).probe();
+                }
                 return Ok((Kind::Write, offset(sector, &readable, &writable)?, readable));
             }
             VIRTIO_BLK_T_FLUSH => return Ok((Kind::Flush, 0, Part::default())),
@@ -159,7 +166,9 @@ impl Batch {
         while filled < RECORD_SIZE {
             let segment = &mut self.segments[part.segments.start];
             let len = segment.len.min(RECORD_SIZE - filled);
-            (memory.span(segment.address, len)).copy_to_slice(&mut bytes[filled..filled + len]);
+            memory
+                .span(segment.address, len)
+                .copy_to_slice(&mut bytes[filled..filled + len]);
             filled += len;
             segment.address = segment.address.wrapping_add(len as u64);
             segment.len -= len;
@@ -194,7 +203,8 @@ impl Batch {
                 return Err(RequestError::Unsupported);
             }
             let end = sector.checked_add(sectors.into());
-            let end = (end.and_then(|end| end.checked_mul(SECTOR_SIZE)))
+            let end = end
+                .and_then(|end| end.checked_mul(SECTOR_SIZE))
                 .ok_or(RequestError::OutOfRange)?;
             self.ranges.push(sector * SECTOR_SIZE..end);
         }

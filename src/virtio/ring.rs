@@ -60,7 +60,9 @@ impl<'a> Ring<'a> {
     pub fn new(layout: &'a Layout, memory: &'a GuestMemory) -> Option<Self> {
         let size = usize::from(layout.size);
         let part = |address, len| {
-            (memory.get(address, len)).filter(|span| span.as_ptr().cast::<u16>().is_aligned())
+            memory
+                .get(address, len)
+                .filter(|span| span.as_ptr().cast::<u16>().is_aligned())
         };
         Some(Self {
             layout,
@@ -128,7 +130,8 @@ impl<'a> Ring<'a> {
             // An event just behind us. Only after 65,536 requests does it cost one needless kick.
             self.set_awaited(self.position().wrapping_sub(1));
         } else {
-            (self.used).write(FLAGS, (VRING_USED_F_NO_NOTIFY as u16).to_le());
+            self.used
+                .write(FLAGS, (VRING_USED_F_NO_NOTIFY as u16).to_le());
         }
     }
 

@@ -160,7 +160,9 @@ fn a_ring_of_an_impossible_size_or_place_does_no_harm() {
     let patient = Patient::new();
     for damage in damages {
         let mut client = Client::prepare(patient.server.socket(), ClientOptions::default());
-        (0..4).for_each(|_| _ = client.begin(VIRTIO_BLK_T_FLUSH, 0, &[], 0));
+        for _ in 0..4 {
+            _ = client.begin(VIRTIO_BLK_T_FLUSH, 0, &[], 0);
+        }
         damage(&mut client.ring);
         client.connection.set_memory(&client.memory).unwrap();
         // It may refuse the ring now, or when it first looks at it.
@@ -181,7 +183,9 @@ fn a_front_end_that_vanishes_with_requests_in_flight_does_no_harm() {
     let patient = Patient::new();
     for _ in 0..10 {
         let mut client = patient.server.connect();
-        (0..32).for_each(|_| _ = client.begin(VIRTIO_BLK_T_IN, 0, &[], 65536));
+        for _ in 0..32 {
+            _ = client.begin(VIRTIO_BLK_T_IN, 0, &[], 65536);
+        }
         client.ring.notify();
     }
     patient.assert_unharmed();

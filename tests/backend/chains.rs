@@ -196,7 +196,9 @@ fn assert_survives(damage: impl Fn(&mut Queue, &mut [Descriptor; 3])) {
         client.writable(1).descriptor(None),
     ];
     damage(&mut client, &mut chain);
-    (0..ATTEMPTS).for_each(|_| offer(&mut client, &chain));
+    for _ in 0..ATTEMPTS {
+        offer(&mut client, &chain);
+    }
     wait_until("the chain is logged", || lines() > lines_before);
     client.stop_rings().unwrap();
     assert!(

@@ -202,10 +202,9 @@ fn a_queue_for_each_of_many_cpus_needs_no_option_and_no_thread_each() {
     drop(client);
 
     let mut client = Client::connect_with(server.socket(), ClientOptions::default().queues(QUEUES));
-    client
-        .queues
-        .iter_mut()
-        .for_each(|queue| queue.flush().unwrap());
+    for queue in &mut client.queues {
+        queue.flush().unwrap();
+    }
     assert!(
         server.resources().threads < QUEUES / 2,
         "{:?}",

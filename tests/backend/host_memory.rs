@@ -9,7 +9,9 @@ const OVERHEAD: u64 = 32 * MIB;
 
 fn fill(queue: &mut Queue, len: u64) {
     let data = pattern(1, MIB as usize);
-    (0..len / MIB).for_each(|at| queue.write(at * MIB, &data).unwrap());
+    for at in 0..len / MIB {
+        queue.write(at * MIB, &data).unwrap();
+    }
 }
 
 #[test]
@@ -38,7 +40,9 @@ fn an_exbibyte_disk_with_its_last_sector_written_is_small() {
 fn reading_holes_costs_no_memory() {
     let server = Server::start(&["--size", "1T"]);
     let mut client = server.connect();
-    (0..128).for_each(|at| _ = client.read(at * GIB, MIB as usize).unwrap());
+    for at in 0..128 {
+        _ = client.read(at * GIB, MIB as usize).unwrap();
+    }
     assert!(server.resident_anonymous() < OVERHEAD);
 }
 

@@ -201,6 +201,8 @@ fn a_hundred_kills_under_load_lose_nothing_and_leak_nothing() {
         "only {acknowledged} requests ran, which proves nothing"
     );
 
-    (0..4).for_each(|at| main.client.discard(at * GIB, GIB).unwrap());
+    for at in 0..4 {
+        main.client.discard(at * GIB, GIB).unwrap();
+    }
     wait_until("every page is free again", || memory_used(&server) <= empty);
 }

@@ -27,10 +27,9 @@ fn sweep(client: &mut Client, generation: u8) {
                 ));
             }
         }
-        client
-            .queues
-            .iter_mut()
-            .for_each(|queue| queue.ring.notify());
+        for queue in &mut client.queues {
+            queue.ring.notify();
+        }
         for (lane, write) in writes {
             client.queues[lane].finish(write).unwrap();
         }
@@ -53,7 +52,9 @@ fn assert_one_instant(image: &[u8]) {
         let done = (0..PAGES)
             .take_while(|&page| sector(page, lane) == [newer; 512])
             .count();
-        (done..PAGES).for_each(|page| assert_same(sector(page, lane), &[older; 512]));
+        for page in done..PAGES {
+            assert_same(sector(page, lane), &[older; 512]);
+        }
         done
     });
     assert!(

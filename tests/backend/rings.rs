@@ -121,7 +121,9 @@ fn a_call_descriptor_that_comes_late_is_signalled() {
 fn a_ring_that_is_cleared_after_its_address_is_sent_starts_at_slot_0() {
     let server = small_server(&[]);
     let mut client = server.connect();
-    (0..5).for_each(|_| client.flush().unwrap());
+    for _ in 0..5 {
+        client.flush().unwrap();
+    }
     assert_eq!(client.connection.stop_ring(0).unwrap(), 5);
 
     // The kernel takes over from the firmware, with a ring in memory that holds old bytes.
@@ -200,7 +202,9 @@ fn requests_pending_at_a_reconnect_complete_once_without_a_kick() {
     let server = small_server(&[]);
     for (fill, base) in (1..).zip([Ring::used_index, Ring::available_index]) {
         let mut client = server.connect();
-        (0..3).for_each(|_| client.flush().unwrap());
+        for _ in 0..3 {
+            client.flush().unwrap();
+        }
         client.stop_rings().unwrap();
         let writes = begin_writes(&mut client, fill);
 
@@ -228,7 +232,9 @@ fn a_hundred_connections_leak_nothing_and_keep_the_data() {
     let client = attach(1);
     let early = server.resources();
     drop(client);
-    (2..100).for_each(|round| drop(attach(round)));
+    for round in 2..100 {
+        drop(attach(round));
+    }
 
     let _client = attach(100);
     wait_until(&format!("the server is back at {early:?}"), || {

@@ -120,7 +120,9 @@ impl Options {
 /// Keeps the calling thread on `cpus`.
 fn pin(cpus: &[usize]) {
     let mut set = CpuSet::new();
-    cpus.iter().for_each(|&cpu| set.set(cpu));
+    for &cpu in cpus.iter() {
+        set.set(cpu);
+    }
     sched_setaffinity(None, &set).unwrap_or_else(|error| panic!("cannot run on {cpus:?}: {error}"));
 }
 

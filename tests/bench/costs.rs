@@ -78,9 +78,9 @@ pub fn memory(options: &Options) {
     let forks: Vec<_> = (0..100)
         .map(|number| server.path(&format!("fork{number}")))
         .collect();
-    forks
-        .iter()
-        .for_each(|fork| _ = control.fork(fork, None).unwrap());
+    for fork in forks.iter() {
+        _ = control.fork(fork, None).unwrap();
+    }
     show("with 100 idle forks", server.resident());
     for fork in &forks {
         Client::connect(fork)
@@ -88,9 +88,9 @@ pub fn memory(options: &Options) {
             .unwrap();
     }
     show("after each fork has written 1 MiB", server.resident());
-    forks
-        .iter()
-        .for_each(|fork| _ = control.remove_fork(fork).unwrap());
+    for fork in forks.iter() {
+        _ = control.remove_fork(fork).unwrap();
+    }
     settle();
     show("2 s after the forks are removed", server.resident());
 
@@ -133,9 +133,9 @@ pub fn snapshot_times(options: &Options) {
             },
         );
     };
-    disks
-        .iter()
-        .for_each(|(_, disk)| _ = disk.server().run("snapshot", &["base"]).success());
+    for (_, disk) in disks.iter() {
+        _ = disk.server().run("snapshot", &["base"]).success();
+    }
     table("snapshot", |_, control, name| {
         control.snapshot(name).unwrap()
     });

@@ -113,7 +113,9 @@ fn senseless_fault_rules_are_refused() {
 fn lines_may_be_split_joined_or_unfinished() {
     let server = small_server();
     let mut raw = Raw::connect(&server);
-    STAT.bytes().for_each(|byte| raw.send([byte]));
+    for byte in STAT.bytes() {
+        raw.send([byte]);
+    }
     raw.send(format!("\r\n{0}\r\n{0}", STAT.trim()));
     raw.stream().shutdown(Shutdown::Write).unwrap();
     for _ in 0..3 {

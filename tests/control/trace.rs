@@ -86,9 +86,9 @@ fn a_reader_that_stalls_loses_counted_events_and_the_guest_runs_on() {
     for _ in 0..REQUESTS / 32 {
         let batch = [(); 32].map(|()| guest.begin(0, 0, &[], 512));
         guest.ring.notify();
-        batch
-            .into_iter()
-            .for_each(|read| drop(guest.finish(read).unwrap()));
+        for read in batch {
+            drop(guest.finish(read).unwrap());
+        }
     }
     let (mut seen, mut lost) = (0, 0);
     while seen + lost < REQUESTS {

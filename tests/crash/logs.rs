@@ -109,7 +109,9 @@ fn after_skips_the_set_up_and_marks_stay_text() {
     recording.test(check, &["--after", text]).success();
     assert_eq!(recording.lines("seen"), [text, text]);
     assert!(!recording.0.path("run").exists());
-    (recording.test(check, &["--after", "typo"])).failure(1, "no mark \"typo\"");
+    recording
+        .test(check, &["--after", "typo"])
+        .failure(1, "no mark \"typo\"");
 }
 
 #[test]
@@ -131,7 +133,9 @@ fn the_kernels_logs_need_a_size() {
     log[28..512].fill(0);
     fs::write(recording.0.path("log"), log).unwrap();
     recording.test("true", &[]).failure(1, "give --size");
-    (recording.test("true", &["--size", "4K"])).failure(1, "need 15360");
+    recording
+        .test("true", &["--size", "4K"])
+        .failure(1, "need 15360");
     recording.test(COMMIT_CHECK, &["--size", "16K"]).success();
 }
 

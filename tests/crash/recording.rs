@@ -67,7 +67,10 @@ impl Recording {
 /// What follows `label` on a line of a report.
 #[track_caller]
 pub fn field<'a>(report: &'a str, label: &str) -> &'a str {
-    (report.lines().find_map(|line| line.strip_prefix(label))).expect(report)
+    report
+        .lines()
+        .find_map(|line| line.strip_prefix(label))
+        .expect(report)
 }
 
 /// Runs a shell script in the server's folder.

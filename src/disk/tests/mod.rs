@@ -128,10 +128,12 @@ fn discarding_page_by_page_frees_the_index_too() {
     let (pool, disk) = open(1 << 50, 8 << 20);
     let mut queue = Queue::new(&disk);
     let offsets = (0..200).map(|index| index << 40);
-    offsets
-        .clone()
-        .for_each(|offset| queue.write(offset, &[1; 512]).unwrap());
-    offsets.for_each(|offset| queue.zero(Zeroing::Discard, offset..offset + PAGE).unwrap());
+    for offset in offsets.clone() {
+        queue.write(offset, &[1; 512]).unwrap();
+    }
+    for offset in offsets {
+        queue.zero(Zeroing::Discard, offset..offset + PAGE).unwrap();
+    }
     assert_eq!(pool.memory().used, PAGE);
 }
 

@@ -208,13 +208,17 @@ fn run(seed: u64, state: Option<&Path>) {
             model = model.restart();
         }
     }
-    model.disks.iter_mut().for_each(Modelled::verify);
+    for disk in &mut model.disks {
+        disk.verify();
+    }
 
-    model.disks.drain(1..).for_each(|fork| fork.disk.destroy());
+    for fork in model.disks.drain(1..) {
+        fork.disk.destroy();
+    }
     let main = &mut model.disks[0];
-    main.snapshots
-        .iter()
-        .for_each(|(name, _)| main.disk.remove_snapshot(name).unwrap());
+    for (name, _) in &main.snapshots {
+        main.disk.remove_snapshot(name).unwrap();
+    }
     main.queue.zero(Zeroing::Discard, 0..SIZE).unwrap();
     assert_eq!(
         model.pool.memory().used,
@@ -225,11 +229,15 @@ fn run(seed: u64, state: Option<&Path>) {
 
 #[test]
 fn disks_and_snapshots_match_plain_arrays_and_no_page_leaks() {
-    (0..6).for_each(|seed| run(seed, None));
+    for seed in 0..6 {
+        run(seed, None);
+    }
 }
 
 #[test]
 fn they_also_do_across_restarts_from_a_state_file() {
     let folder = tempfile::tempdir_in("/dev/shm").unwrap();
-    (6..9).for_each(|seed| run(seed, Some(&folder.path().join(seed.to_string()))));
+    for seed in 6..9 {
+        run(seed, Some(&folder.path().join(seed.to_string())));
+    }
 }

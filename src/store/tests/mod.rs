@@ -116,9 +116,9 @@ fn race<R>(world: &Arc<World>, meanwhile: impl FnOnce() -> R) -> R {
         loom::thread::spawn(move || world.write(&batch_lock, sector, 10 + sector as u32))
     });
     let result = meanwhile();
-    threads
-        .into_iter()
-        .for_each(|thread| thread.join().unwrap());
+    for thread in threads {
+        thread.join().unwrap();
+    }
     assert_eq!(world.sectors(&world.root), [10, 11]);
     result
 }

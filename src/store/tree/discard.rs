@@ -26,7 +26,9 @@ impl Tree<'_> {
         }
         if range.start <= first && first + reach(level) <= range.end {
             let dropped = target(slot.swap(0, SeqCst));
-            (local.retired).extend(dropped.map(|page| Subtree { page, level }));
+            local
+                .retired
+                .extend(dropped.map(|page| Subtree { page, level }));
             return Ok(());
         }
         let node = self.own_node(local, slot, level, Urgency::Reserve)?;
@@ -46,7 +48,10 @@ impl Tree<'_> {
     }
 
     fn is_empty(self, node: PageId) -> bool {
-        (self.arena.node(node).iter()).all(|entry| entry.load(SeqCst) == 0)
+        self.arena
+            .node(node)
+            .iter()
+            .all(|entry| entry.load(SeqCst) == 0)
     }
 
     /// In a pause: retires the empty nodes on the path to `index`. Outside one, a write could be

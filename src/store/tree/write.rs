@@ -133,7 +133,9 @@ impl<'a> Tree<'a> {
         let page = self.arena.allocate(&mut local.spare, urgency)?;
         for (position, copy) in self.arena.node(page).iter().enumerate() {
             let child = old.and_then(|old| target(self.arena.node(old)[position].load(Acquire)));
-            child.inspect(|&child| self.arena.add_reference(child));
+            if let Some(child) = child {
+                self.arena.add_reference(child);
+            }
             copy.store(child.unwrap_or(0), Relaxed);
         }
         publish(local, slot, entry, Subtree { page, level });
@@ -162,7 +164,10 @@ fn claim(slot: &AtomicU32, entry: u32) {
 
 /// Puts `new` in place of `entry` if that is still in `slot`, and retires whichever is left over.
 fn publish(local: &mut Local, slot: &AtomicU32, entry: u32, new: Subtree) -> bool {
-    if (slot.compare_exchange(entry, new.page | OWNED, SeqCst, Relaxed)).is_err() {
+    if slot
+        .compare_exchange(entry, new.page | OWNED, SeqCst, Relaxed)
+        .is_err()
+    {
         local.retired.push(new);
         return false;
     }

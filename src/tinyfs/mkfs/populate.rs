@@ -61,12 +61,15 @@ pub fn survey(
     };
     // The slash that this adds follows a link to a folder, and refuses anything else.
     let root = folder.join("");
-    (root.metadata().map_err(Error::from))
+    root.metadata()
+        .map_err(Error::from)
         .and_then(|metadata| survey.add_file(&root, &metadata, ROOT_INODE))
         .map_err(|error| error.at(folder))?;
     while let Some((folder, number)) = survey.unread_folders.pop_front() {
         for path in sorted_listing(&folder).map_err(|error| error.at(&folder))? {
-            (survey.add_entry(number, &path)).map_err(|error| error.at(&path))?;
+            survey
+                .add_entry(number, &path)
+                .map_err(|error| error.at(&path))?;
         }
     }
     Ok(survey.copies)
