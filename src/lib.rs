@@ -30,6 +30,7 @@ mod tinyfs;
 mod util;
 mod vhost;
 mod virtio;
+mod vm;
 
 pub use cli::{command, main};
 pub use tinyfs::fsck::{Arguments as FsckArguments, main as fsck_main};

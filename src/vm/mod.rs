@@ -1,0 +1,4 @@
+//! Virtual machines.
+
+#[allow(dead_code)]
+pub mod virtiofs;
