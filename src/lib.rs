@@ -13,11 +13,14 @@
 //! `story` joins its trace with a guest's, and `harness` is the way in for fuzzers and the
 //! benchmark. `tinyfs`, the filesystem's tools, stands alone.
 
+#![deny(missing_docs)]
+
 mod cli;
 mod client;
 mod control;
 mod crash;
 mod disk;
+mod error;
 #[doc(hidden)]
 pub mod harness;
 mod image;
@@ -33,5 +36,11 @@ mod virtio;
 mod vm;
 
 pub use cli::{command, main};
+pub use client::{Disk, ExportOptions, ForkOptions, Keep, PowerCut, Server, ServerBuilder, Trace};
+pub use control::protocol::{Effect, FaultRule, ListedFault, Operation, Status, When};
+pub use disk::{TraceEvent, TracePiece};
+pub use error::{Error, ErrorKind, Result};
+pub use image::Format as ImageFormat;
 pub use tinyfs::fsck::{Arguments as FsckArguments, main as fsck_main};
 pub use tinyfs::mkfs::{Arguments as MkfsArguments, main as mkfs_main};
+pub use vhost::Poll;

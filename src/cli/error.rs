@@ -35,9 +35,13 @@ impl Error {
     }
 }
 
-impl<E: std::error::Error> From<E> for Error {
+impl<E: std::error::Error + 'static> From<E> for Error {
     fn from(error: E) -> Self {
-        Self::Failed(error.to_string())
+        let from_library = (&error as &dyn std::error::Error).downcast_ref::<crate::Error>();
+        match from_library.map(crate::Error::kind) {
+            Some(crate::ErrorKind::InvalidInput) => Self::Usage(error.to_string()),
+            _ => Self::Failed(error.to_string()),
+        }
     }
 }
 

@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use clap::{Args, Subcommand, value_parser};
+use clap::{Args, Subcommand, ValueEnum, value_parser};
 
-use super::error::{Error, Result};
-use super::requests::{DiskSocket, unexpected};
+use super::error::Result;
+use super::requests::DiskSocket;
 use super::units::{format_size, parse_bandwidth, parse_duration, parse_probability, parse_range};
 use super::{print_line, seed_or_random};
-use crate::control::protocol::{Effect, FaultRule, ListedFault, Operation, Reply, Request, When};
+use crate::{Disk, Effect, FaultRule, ListedFault, Operation, When};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -78,7 +78,7 @@ enum Action {
 struct Selection {
     /// Only these kinds of request [default: all that the action applies to]
     #[arg(long, value_name = "KINDS", value_delimiter = ',', ignore_case = true)]
-    on: Vec<Operation>,
+    on: Vec<OperationName>,
     /// Only requests that touch these bytes: START..END or START+LENGTH
     #[arg(long, value_parser = parse_range)]
     range: Option<Range<u64>>,
@@ -93,69 +93,63 @@ struct Selection {
     seed: Option<u64>,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum OperationName {
+    #[value(alias = "reads")]
+    Read,
+    #[value(alias = "writes")]
+    Write,
+    #[value(alias = "flushes")]
+    Flush,
+    #[value(alias = "discards")]
+    Discard,
+}
+
 impl Arguments {
     pub fn run(self) -> Result {
-        let (effect, selection) = match self.action.unwrap_or(Action::List { json: false }) {
-            Action::List { json } => return list(&self.disk, json),
-            Action::Clear { id } => return self.disk.order(&Request::ClearFaults { id }),
-            Action::Error(selection) => (Effect::Error, selection),
-            Action::Flip(selection) => (Effect::Flip, selection),
-            Action::Delay { time, selection } => {
-                let nanoseconds = time.as_nanos().try_into().unwrap_or(u64::MAX);
-                (Effect::DelayNs(nanoseconds), selection)
-            }
-            Action::Iops { limit, selection } => (Effect::Iops(limit), selection),
-            Action::Bandwidth { limit, selection } => (Effect::BytesPerSecond(limit), selection),
+        let disk = self.disk.connect()?;
+        let (rule, selection) = match self.action.unwrap_or(Action::List { json: false }) {
+            Action::List { json } => return list(&disk, json),
+            Action::Clear { id: Some(id) } => return Ok(disk.remove_fault(id)?),
+            Action::Clear { id: None } => return Ok(disk.clear_faults()?),
+            Action::Error(selection) => (FaultRule::error(), selection),
+            Action::Flip(selection) => (FaultRule::flip(), selection),
+            Action::Delay { time, selection } => (FaultRule::delay(time), selection),
+            Action::Iops { limit, selection } => (FaultRule::iops(limit), selection),
+            Action::Bandwidth { limit, selection } => (FaultRule::bandwidth(limit), selection),
         };
-        let rule = selection.into_rule(effect)?;
-        match self.disk.call(&Request::AddFault { rule })? {
-            Reply::FaultAdded { id } => print_line(id),
-            other => unexpected(other),
-        }
+        print_line(disk.add_fault(selection.narrow(rule))?)
     }
 }
 
 impl Selection {
-    fn into_rule(self, effect: Effect) -> Result<FaultRule> {
-        use Operation::{Discard, Flush, Read, Write};
-        let (possible, reason): (&[_], _) = match effect {
-            Effect::Flip => (&[Read], "only a read has bits to flip"),
-            Effect::BytesPerSecond(_) => (&[Read, Write], "only reads and writes move bytes"),
-            _ if self.range.is_some() => (&[Read, Write, Discard], "a flush has no --range"),
-            _ => (&[Read, Write, Flush, Discard], ""),
-        };
-        if !self.on.iter().all(|kind| possible.contains(kind)) {
-            return Err(Error::Usage(format!("--on: {reason}")));
+    fn narrow(self, rule: FaultRule) -> FaultRule {
+        let mut rule = rule.on(self.on.into_iter().map(|name| match name {
+            OperationName::Read => Operation::Read,
+            OperationName::Write => Operation::Write,
+            OperationName::Flush => Operation::Flush,
+            OperationName::Discard => Operation::Discard,
+        }));
+        if let Some(range) = self.range {
+            rule = rule.range(range);
         }
-        let is_chosen = |kind: &Operation| self.on.is_empty() || self.on.contains(kind);
-        Ok(FaultRule {
-            effect,
-            on: possible.iter().copied().filter(is_chosen).collect(),
-            range: self.range,
-            when: match (self.nth, self.probability) {
-                (Some(n), _) => When::Nth(n),
-                (_, Some(probability)) => When::Chance {
-                    probability,
-                    seed: seed_or_random(self.seed),
-                },
-                _ => When::Always,
-            },
-        })
+        match (self.nth, self.probability) {
+            (Some(n), _) => rule.nth(n),
+            (_, Some(probability)) => rule.probability(probability, seed_or_random(self.seed)),
+            _ => rule,
+        }
     }
 }
 
-fn list(disk: &DiskSocket, json: bool) -> Result {
-    let faults = match disk.call(&Request::ListFaults {})? {
-        Reply::Faults { faults } => faults,
-        other => return unexpected(other),
-    };
+fn list(disk: &Disk, json: bool) -> Result {
+    let faults = disk.faults()?;
     if json {
         return print_line(serde_json::to_string(&faults)?);
     }
     if !faults.is_empty() {
         print_line("ID  HITS      RULE")?;
     }
-    for ListedFault { id, rule, hits } in faults.iter() {
+    for ListedFault { id, rule, hits } in &faults {
         print_line(format_args!("{id:<3} {hits:<9} {}", spell(rule)))?;
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::ServerBuilder;
 use crate::image::{self, Image};
 
 #[derive(Debug, clap::Args)]
@@ -15,6 +16,14 @@ pub struct ImageOptions {
 }
 
 impl ImageOptions {
+    pub fn apply(&self, builder: ServerBuilder) -> ServerBuilder {
+        let builder = builder.image_follow_backing(self.image_follow_backing);
+        match self.image_format {
+            Some(format) => builder.image_format(format),
+            None => builder,
+        }
+    }
+
     pub fn open(&self, path: Option<&Path>) -> Result<Option<Image>, image::Error> {
         let options = image::OpenOptions {
             format: self.image_format,

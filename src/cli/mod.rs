@@ -10,6 +10,7 @@ mod fault;
 mod image_options;
 mod inherit;
 mod janitor;
+mod progress;
 mod qemu;
 mod requests;
 mod resources;
@@ -18,6 +19,7 @@ mod serve;
 mod serve_options;
 mod signals;
 mod stat;
+mod story;
 mod trace;
 pub mod units;
 
@@ -76,8 +78,7 @@ enum Command {
     /// Check each state that a power cut could have left in a recorded run
     CrashTest(crash_test::Args),
     Trace(trace::Arguments),
-    /// Join a guest's trace with its disk's, as `guest/run --trace` does
-    Story(crate::story::Arguments),
+    Story(story::Arguments),
     /// Remove the sockets of a sandboxed server, which starts this by itself
     #[command(hide = true)]
     Janitor,
@@ -109,7 +110,7 @@ fn dispatch(arguments: Arguments) -> Result<ExitCode> {
         Some(Command::PowerOn(command)) => command.run(),
         Some(Command::Mark(command)) => command.run(),
         Some(Command::Trace(command)) => command.run(),
-        Some(Command::Story(command)) => Ok(crate::story::run(&command)?),
+        Some(Command::Story(command)) => command.run(),
         Some(Command::Janitor) => janitor::work(),
     }?;
     Ok(ExitCode::SUCCESS)

@@ -3,6 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use crate::control::socket::is_plain;
+
 /// One line of options. It is bytes because a path need not be UTF-8.
 ///
 /// `num_queues` is for a disk that offers fewer queues than QEMU may ask for by itself.
@@ -23,11 +25,6 @@ pub fn options(socket: &Path, num_queues: Option<u16>) -> Vec<u8> {
         b"\n",
     ]
     .concat()
-}
-
-/// Whether a shell takes the byte for itself, wherever in a word it stands.
-pub fn is_plain(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"/._-+@:".contains(&byte)
 }
 
 /// Plain options stay bare, so that `qemu $(cat options)` works too. The `shlex` crate would quote

@@ -1,17 +1,12 @@
 //! The subcommands that send one request to a served disk and say little.
 
-use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 
-use super::error::{Context, Error, Result};
-use super::{print_line, seed_or_random};
-use crate::client::{self, Connection};
-use crate::control::protocol::{Keep, Reply, Request};
-use crate::control::socket::{self, Access};
-use crate::image;
-use crate::server::registry::Sockets;
+use super::error::Result;
+use super::{print_line, progress, seed_or_random};
+use crate::{Disk, ExportOptions, ForkOptions, Keep};
 
 /// The first argument of every subcommand that acts on a served disk.
 #[derive(Args)]
@@ -22,22 +17,9 @@ pub struct DiskSocket {
 }
 
 impl DiskSocket {
-    pub fn connect(&self) -> Result<Connection> {
-        Ok(Connection::connect(&self.path)?)
+    pub fn connect(&self) -> crate::Result<Disk> {
+        Disk::connect(&self.path)
     }
-
-    pub fn call(&self, request: &Request) -> Result<Reply> {
-        Ok(self.connect()?.call(request, &[])?)
-    }
-
-    /// Sends a request whose reply only says that it is done.
-    pub fn order(&self, request: &Request) -> Result {
-        self.call(request).map(drop)
-    }
-}
-
-pub fn unexpected<T>(reply: Reply) -> Result<T> {
-    Err(client::Error::unexpected(&reply).into())
 }
 
 /// Keep the disk's present contents under a name
@@ -53,7 +35,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn run(self) -> Result {
-        self.disk.order(&Request::Snapshot { name: self.name })
+        Ok(self.disk.connect()?.snapshot(&self.name)?)
     }
 }
 
@@ -73,8 +55,13 @@ pub struct Rollback {
 
 impl Rollback {
     pub fn run(self) -> Result {
-        let Self { disk, name, force } = self;
-        disk.order(&Request::Rollback { name, force })
+        let disk = self.disk.connect()?;
+        if self.force {
+            disk.force_rollback(&self.name)?;
+        } else {
+            disk.rollback(&self.name)?;
+        }
+        Ok(())
     }
 }
 
@@ -95,32 +82,13 @@ pub struct Fork {
 
 impl Fork {
     pub fn run(self) -> Result {
-        let mut client = self.disk.connect()?;
-        let access = Access::of(&self.disk.path).unwrap_or_default();
-        let sockets =
-            Sockets::listen(&self.new_socket, access).context(self.new_socket.display())?;
-        let files = sockets.files();
-        let result = hand_over(&mut client, sockets, self.from);
-        if result.is_err() {
-            for file in files {
-                let _ = socket::remove_dead(&file);
-            }
+        let mut options = ForkOptions::new().socket_path(self.new_socket);
+        if let Some(name) = self.from {
+            options = options.snapshot(name);
         }
-        result
+        self.disk.connect()?.fork_with(options)?;
+        Ok(())
     }
-}
-
-fn hand_over(client: &mut Connection, sockets: Sockets, from: Option<String>) -> Result {
-    let socket = as_text(&sockets.path)?;
-    let listeners = [&sockets.vhost].into_iter().chain(&sockets.control);
-    let descriptors: Vec<_> = listeners.map(AsFd::as_fd).collect();
-    client.call(&Request::Fork { socket, from }, &descriptors)?;
-    Ok(())
-}
-
-fn as_text(path: &Path) -> Result<String> {
-    let text = path.to_str().map(str::to_owned);
-    text.ok_or_else(|| Error::Usage(format!("{path:?}: the path of a fork must be UTF-8")))
 }
 
 /// Remove a snapshot, or a forked disk
@@ -142,17 +110,12 @@ pub struct Remove {
 
 impl Remove {
     pub fn run(self) -> Result {
-        if let Some(name) = self.name {
-            return self.disk.order(&Request::RemoveSnapshot { name });
+        let disk = self.disk.connect()?;
+        match &self.name {
+            Some(name) => disk.remove_snapshot(name)?,
+            None => disk.remove_fork(self.fork.as_deref(), self.force)?,
         }
-        // The directory may be gone too, and then the path is taken as it is written.
-        let name = |path: PathBuf| {
-            as_text(&socket::absolute(&path).or_else(|_| std::path::absolute(&path))?)
-        };
-        self.disk.order(&Request::RemoveFork {
-            socket: self.fork.map(name).transpose()?,
-            force: self.force,
-        })
+        Ok(())
     }
 }
 
@@ -172,17 +135,11 @@ pub struct Export {
 
 impl Export {
     pub fn run(self) -> Result {
-        let mut client = self.disk.connect()?;
-        let destination = image::Destination::create(&self.file).context(self.file.display())?;
-        let request = Request::Export { from: self.from };
-        let mut reply = client.call(&request, &[destination.file().as_fd()])?;
-        let mut bar = None;
-        while let Reply::Progress { offset, size } = reply {
-            bar.get_or_insert_with(|| image::byte_bar("exporting", size))
-                .set_position(offset);
-            reply = client.next_reply()?;
+        let mut options = ExportOptions::new().progress(progress::byte_reporter("exporting"));
+        if let Some(name) = self.from {
+            options = options.snapshot(name);
         }
-        destination.commit().context(self.file.display())
+        Ok(self.disk.connect()?.export_with(&self.file, options)?)
     }
 }
 
@@ -196,22 +153,34 @@ pub struct PowerCut {
     disk: DiskSocket,
     /// Which unflushed writes survive [default: none, or random with --seed]
     #[arg(long, value_name = "WHICH")]
-    keep: Option<Keep>,
+    keep: Option<KeepName>,
     /// Repeat the choices of an earlier --keep random [default: a new seed, which is printed]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum KeepName {
+    /// Lose them all
+    None,
+    /// Keep them all
+    All,
+    /// Keep, lose or tear each one, as the seed decides
+    Random,
+}
+
 impl PowerCut {
     pub fn run(self) -> Result {
-        let implied = self.seed.map_or(Keep::None, |_| Keep::Random);
-        let (keep, seed) = (self.keep.unwrap_or(implied), seed_or_random(self.seed));
-        let (kept, lost, torn) = match self.disk.call(&Request::PowerCut { keep, seed })? {
-            Reply::PowerCut { kept, lost, torn } => (kept, lost, torn),
-            other => return unexpected(other),
+        let keep = match (self.keep, self.seed) {
+            (Some(KeepName::None), _) | (None, None) => Keep::None,
+            (Some(KeepName::All), _) => Keep::All,
+            (Some(KeepName::Random) | None, seed) => Keep::Random {
+                seed: seed_or_random(seed),
+            },
         };
+        let crate::PowerCut { kept, lost, torn } = self.disk.connect()?.power_cut(keep)?;
         let repeat = match keep {
-            Keep::Random => format!(" (--seed {seed})"),
+            Keep::Random { seed } => format!(" (--seed {seed})"),
             _ => String::new(),
         };
         print_line(format_args!(
@@ -229,7 +198,7 @@ pub struct PowerOn {
 
 impl PowerOn {
     pub fn run(self) -> Result {
-        self.disk.order(&Request::PowerOn {})
+        Ok(self.disk.connect()?.power_on()?)
     }
 }
 
@@ -245,6 +214,6 @@ pub struct Mark {
 
 impl Mark {
     pub fn run(self) -> Result {
-        self.disk.order(&Request::Mark { text: self.text })
+        Ok(self.disk.connect()?.mark(&self.text)?)
     }
 }

@@ -4,10 +4,8 @@
 //! inherit. This process only watches the two, passes signals on, and cleans up.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::Permissions;
 use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
@@ -16,12 +14,12 @@ use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal
 use signal_hook::consts::{SIGCHLD, SIGQUIT};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
-use tempfile::TempDir;
 
 use super::error::{Context, Result};
+use super::note;
 use super::serve_options::ServeOptions;
 use super::signals::stop_signals;
-use super::{note, qemu};
+use crate::control::socket::{NO_DIRECTORY, private_directory};
 
 type Signals = SignalsInfo<WithRawSiginfo>;
 
@@ -42,7 +40,7 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(&self) -> Result<ExitCode> {
         let mut signals = Signals::new(stop_signals().chain([SIGQUIT, SIGCHLD]))?;
-        let directory = private_directory().context("cannot make a directory for the socket")?;
+        let directory = private_directory().context(NO_DIRECTORY)?;
         let socket = directory.path().join("disk.sock");
         let mut server = self
             .start_server(&socket)
@@ -133,22 +131,6 @@ fn wait_until_ready(server: &mut Child, signals: &mut Signals) -> Result<Option<
             Err(_) => {}
         }
     }
-}
-
-/// A directory that only the user can enter. Its path needs no quoting and fits a socket address,
-/// because `{}` may stand inside a shell script or a QEMU option.
-fn private_directory() -> io::Result<TempDir> {
-    let preferred = std::env::temp_dir();
-    let bytes = preferred.as_os_str().as_bytes();
-    let is_fit = bytes.len() <= 60 && bytes.iter().copied().all(qemu::is_plain);
-    tempfile::Builder::new()
-        .prefix("radixblk-")
-        .permissions(Permissions::from_mode(0o700))
-        .tempdir_in(if is_fit {
-            &preferred
-        } else {
-            Path::new("/tmp")
-        })
 }
 
 /// Puts the socket in place of each `{}`.

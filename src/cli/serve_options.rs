@@ -7,15 +7,11 @@ use clap::builder::TypedValueParser;
 use clap::{Args, ValueEnum, value_parser};
 use rustix::thread::CpuSet;
 
-use super::error::{self, Error};
 use super::image_options::ImageOptions;
-use super::units::{format_size, parse_duration, parse_size};
-use crate::vhost::{self, MAX_QUEUES};
-use crate::{disk, image};
-
-const MAX_DEFAULT_THREADS: usize = 4;
-/// What virtio's GET_ID request holds.
-const MAX_SERIAL: usize = 20;
+use super::progress;
+use super::units::{parse_duration, parse_size};
+use crate::vhost::MAX_QUEUES;
+use crate::{Poll, Server, ServerBuilder};
 
 #[derive(Args)]
 pub struct ServeOptions {
@@ -26,8 +22,12 @@ pub struct ServeOptions {
     #[arg(long, help_heading = "Disk")]
     read_only: bool,
     /// Serial number that the guest sees, up to 20 bytes
-    #[arg(long, value_name = "TEXT", default_value = "radixblk", value_parser = parse_serial,
-          help_heading = "Disk")]
+    #[arg(
+        long,
+        value_name = "TEXT",
+        default_value = "radixblk",
+        help_heading = "Disk"
+    )]
     serial: String,
     /// Logical block size: 512 or 4096
     #[arg(long, value_name = "BYTES", default_value = "512", value_parser = parse_block_size,
@@ -61,7 +61,7 @@ pub struct ServeOptions {
     /// How long to look for more requests before sleeping: a duration, 0, or always
     #[arg(long, value_name = "TIME", default_value = "50us", value_parser = parse_poll,
           help_heading = "Resources")]
-    poll: vhost::Poll,
+    poll: Poll,
     /// Pin the threads to these CPUs in turn, such as 2,3 or 4-7
     #[arg(long, value_name = "CPUS", value_parser = parse_cpus, help_heading = "Resources")]
     pin: Option<Cpus>,
@@ -104,99 +104,63 @@ pub enum Sandbox {
 struct Cpus(Vec<usize>);
 
 impl ServeOptions {
-    pub fn open_image(&self) -> error::Result<Option<image::Image>> {
-        Ok(self.image_options.open(self.image.as_deref())?)
-    }
-
-    pub fn pool(&self, image: Option<&image::Image>) -> error::Result<disk::PoolOptions> {
-        Ok(disk::PoolOptions {
-            size: self.disk_size(image.map(image::Image::size))?,
-            max_memory: self.max_memory,
-            prealloc: self.prealloc,
-            state: self.state.clone(),
-        })
-    }
-
-    fn disk_size(&self, image_size: Option<u64>) -> error::Result<u64> {
-        let block = u64::from(self.block_size);
-        match (self.size, image_size) {
-            (None, None) => Err(Error::Usage(
-                "the disk needs a size: give --size, as in --size 1G, or an --image".into(),
-            )),
-            (None, Some(0)) => Err(Error::Failed("the --image is empty: give a --size".into())),
-            (None, Some(image)) => Ok(image.next_multiple_of(block)),
-            (Some(size), _) if !size.is_multiple_of(block) => Err(Error::Usage(format!(
-                "--size {size} is not a whole number of {block}-byte blocks; {} is",
-                (size - size % block).max(block)
-            ))),
-            (Some(size), Some(image)) if size < image => Err(Error::Failed(format!(
-                "--size {} is smaller than the image, which has {} ({image} bytes); \
-                 raise it or leave it out",
-                format_size(size),
-                format_size(image)
-            ))),
-            (Some(size), _) => Ok(size),
+    /// A server with these options. The sandbox and the log are the process's, and not among them.
+    pub fn builder(&self) -> ServerBuilder {
+        let mut builder = Server::builder()
+            .read_only(self.read_only)
+            .serial(&self.serial)
+            .block_size(self.block_size)
+            .load_progress(progress::byte_reporter("loading"))
+            .prealloc(self.prealloc)
+            .num_queues(self.num_queues)
+            .poll(self.poll)
+            .volatile_cache(self.volatile_cache);
+        builder = self.image_options.apply(builder);
+        if let Some(size) = self.size {
+            builder = builder.size(size);
         }
-    }
-
-    pub fn settings(&self) -> disk::Settings {
-        disk::Settings {
-            block_size: self.block_size,
-            read_only: self.read_only,
-            serial: self.serial.clone(),
-            volatile_cache: self.volatile_cache,
+        if let Some(path) = &self.image {
+            builder = builder.image(path);
         }
-    }
-
-    pub fn vhost(&self) -> vhost::Options {
-        let pin = self.pin.clone().map_or(Vec::new(), |cpus| cpus.0);
-        let cores = match pin.len() {
-            0 => std::thread::available_parallelism().map_or(1, usize::from),
-            pinned => pinned,
-        };
-        vhost::Options {
-            num_queues: self.num_queues,
-            threads: self.threads.unwrap_or(cores.min(MAX_DEFAULT_THREADS)),
-            poll: self.poll,
-            pin,
+        if let Some(path) = &self.state {
+            builder = builder.state(path);
         }
+        if let Some(size) = self.max_memory {
+            builder = builder.max_memory(size);
+        }
+        if let Some(count) = self.threads {
+            builder = builder.threads(count);
+        }
+        if let Some(Cpus(cpus)) = self.pin.clone() {
+            builder = builder.pin(cpus);
+        }
+        if let Some(path) = &self.record {
+            builder = builder.record(path);
+        }
+        builder
     }
 }
 
 fn parse_disk_size(text: &str) -> Result<u64, String> {
-    match parse_size(text)? {
-        0 => Err("a disk cannot be empty".into()),
-        // Whoever types 0.1G wants about that much, not an error about its last few bytes.
-        size if text.contains('.') && !size.is_multiple_of(512) => {
-            Ok(size.checked_next_multiple_of(4096).unwrap_or(size))
-        }
-        size => Ok(size),
+    let size = parse_size(text)?;
+    // Whoever types 0.1G wants about that much, not an error about its last few bytes.
+    if text.contains('.') && !size.is_multiple_of(512) {
+        return Ok(size.checked_next_multiple_of(4096).unwrap_or(size));
     }
-}
-
-fn parse_serial(text: &str) -> Result<String, String> {
-    match text.len() {
-        ..=MAX_SERIAL => Ok(text.to_owned()),
-        length => Err(format!(
-            "a serial has at most {MAX_SERIAL} bytes, and this has {length}"
-        )),
-    }
+    Ok(size)
 }
 
 fn parse_block_size(text: &str) -> Result<u32, String> {
-    match parse_size(text) {
-        Ok(size @ (512 | 4096)) => Ok(size as u32),
-        _ => Err("the block size is 512 or 4096".into()),
-    }
+    u32::try_from(parse_size(text)?).map_err(|_| "no block is that large".into())
 }
 
-fn parse_poll(text: &str) -> Result<vhost::Poll, String> {
+fn parse_poll(text: &str) -> Result<Poll, String> {
     Ok(match text.to_lowercase().as_str() {
-        "always" => vhost::Poll::Always,
-        "never" | "off" => vhost::Poll::Never,
+        "always" => Poll::Always,
+        "never" | "off" => Poll::Never,
         _ => match parse_duration(text).map_err(|error| format!("{error}; or 0, or always"))? {
-            Duration::ZERO => vhost::Poll::Never,
-            window => vhost::Poll::Window(window),
+            Duration::ZERO => Poll::Never,
+            window => Poll::Window(window),
         },
     })
 }
@@ -216,16 +180,5 @@ fn parse_cpus(text: &str) -> Result<Cpus, String> {
             _ => return Err("expected CPU numbers such as 2,3 or 4-7".into()),
         }
     }
-    // Only the kernel knows which CPUs the cgroup allows. They may lie outside the present mask.
-    let present = rustix::thread::sched_getaffinity(None).map_err(|error| error.to_string())?;
-    let unusable = cpus.iter().find(|&&cpu| {
-        let mut only = CpuSet::new();
-        only.set(cpu);
-        rustix::thread::sched_setaffinity(None, &only).is_err()
-    });
-    rustix::thread::sched_setaffinity(None, &present).map_err(|error| error.to_string())?;
-    match unusable {
-        Some(cpu) => Err(format!("this process cannot run on CPU {cpu}")),
-        None => Ok(Cpus(cpus)),
-    }
+    Ok(Cpus(cpus))
 }

@@ -1,11 +1,9 @@
 //! `radixblk trace`: each request of a live disk, as a line for people or as JSON.
 
 use super::error::Result;
-use super::requests::{DiskSocket, unexpected};
+use super::requests::DiskSocket;
 use super::{note, print_line};
-use crate::client;
-use crate::control::protocol::{Reply, Request};
-use crate::disk::TraceEvent;
+use crate::TraceEvent;
 
 /// The segments and pieces that a line shows before it only counts the rest.
 const MAX_LISTED: usize = 4;
@@ -14,7 +12,8 @@ const MAX_LISTED: usize = 4;
 ///
 /// A line gives the time, queue, type, first sector + sectors, status and duration; then the bytes
 /// in each of the guest's segments, the pieces as page:offset+length, and the pages allocated,
-/// copied and freed. A slow reader loses events, with a count, and never slows the guest.
+/// copied and freed. While a disk is traced its queues take turns, which costs speed. The guest
+/// never waits for the reader: a slow one loses events, with a count.
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
@@ -26,17 +25,12 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result {
-        let mut client = self.disk.connect()?;
-        client.call(&Request::Trace {}, &[])?;
+        let trace = self.disk.connect()?.trace()?;
         note(format_args!("tracing {}", self.disk.path.display()));
-        loop {
-            match client.next_reply() {
-                Ok(Reply::Event { event }) => self.print(&event)?,
-                // The disk was removed, or its server has stopped.
-                Ok(Reply::Done { .. }) | Err(client::Error::Closed) => return Ok(()),
-                other => return unexpected(other?),
-            }
+        for event in trace {
+            self.print(&event?)?;
         }
+        Ok(())
     }
 
     fn print(&self, event: &TraceEvent) -> Result {

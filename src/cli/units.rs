@@ -6,8 +6,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-/// The prefixes of 2^10, 2^20 and so on.
-const SIZE_PREFIXES: [char; 6] = ['K', 'M', 'G', 'T', 'P', 'E'];
+use crate::util::SIZE_PREFIXES;
+pub use crate::util::format_size;
 
 /// Reads `1G`, `1g`, `1GiB`, `1 GB`, `1.5G`, `4096` or `0x1000` as bytes. A fraction of a byte is
 /// dropped.
@@ -87,17 +87,6 @@ pub fn parse_probability(text: &str) -> Result<f64, String> {
         .ok()
         .filter(|probability| (0.0..=1.0).contains(probability))
         .ok_or_else(|| "expected a probability from 0 to 1, or a percentage such as 5%".into())
-}
-
-/// Writes bytes with at most two decimals: `512 B`, `1 GiB`, `1.5 MiB`.
-pub fn format_size(bytes: u64) -> String {
-    let power = bytes.checked_ilog(1024).unwrap_or(0);
-    let Some(index) = power.checked_sub(1) else {
-        return format!("{bytes} B");
-    };
-    let number = format!("{:.2}", bytes as f64 / 1024_f64.powi(power as i32));
-    let number = number.trim_end_matches('0').trim_end_matches('.');
-    format!("{number} {}iB", SIZE_PREFIXES[index as usize])
 }
 
 /// An exact decimal number: `digits / scale`.

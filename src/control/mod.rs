@@ -7,4 +7,5 @@
 mod fault_rule;
 pub mod protocol;
 pub mod socket;
+mod status;
 pub mod wire;

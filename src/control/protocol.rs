@@ -7,8 +7,10 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub use super::fault_rule::{Effect, FaultRule, Operation, When};
+pub use super::fault_rule::{Effect, FaultRule, ListedFault, Operation, When};
+pub use super::status::Status;
 use crate::disk::TraceEvent;
+use crate::error::{Error, ErrorKind};
 
 pub const VERSION: u64 = 1;
 
@@ -51,6 +53,12 @@ pub enum Request {
     /// Carries the descriptor to write to.
     Export {
         from: Option<String>,
+    },
+    /// Carries the descriptor that gets the bytes, in order.
+    Read {
+        from: Option<String>,
+        offset: u64,
+        length: u64,
     },
     AddFault {
         rule: FaultRule,
@@ -100,15 +108,12 @@ impl Request {
 }
 
 /// Which of the unflushed writes survive a power cut.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Keep {
-    /// Lose them all
     #[default]
     None,
-    /// Keep them all
     All,
-    /// Keep, lose or tear each one, as the seed decides
     Random,
 }
 
@@ -148,13 +153,45 @@ pub enum Reply {
 #[error("{message}")]
 pub struct ErrorReply {
     pub code: Code,
+    /// Narrows down [`Code::Failed`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
     pub message: String,
 }
 
 impl ErrorReply {
     pub fn new(code: Code, message: impl ToString) -> Self {
         let message = message.to_string();
-        Self { code, message }
+        Self {
+            code,
+            cause: None,
+            message,
+        }
+    }
+
+    pub fn because(self, cause: Cause) -> Self {
+        Self {
+            cause: Some(cause),
+            ..self
+        }
+    }
+}
+
+impl From<ErrorReply> for Error {
+    fn from(reply: ErrorReply) -> Self {
+        let kind = match (reply.code, reply.cause) {
+            (Code::BadVersion, _) => ErrorKind::Protocol,
+            (Code::BadRequest, _) => ErrorKind::Refused,
+            (Code::InUse, _) => ErrorKind::InUse,
+            (Code::Busy, _) => ErrorKind::Busy,
+            (Code::Failed, Some(Cause::NotFound)) => ErrorKind::NotFound,
+            (Code::Failed, Some(Cause::AlreadyExists)) => ErrorKind::AlreadyExists,
+            (Code::Failed, Some(Cause::OutOfMemory)) => ErrorKind::OutOfMemory,
+            (Code::Failed, Some(Cause::PoweredOff)) => ErrorKind::PoweredOff,
+            (Code::Failed, Some(Cause::NotServed)) => ErrorKind::NotServed,
+            (Code::Failed, Some(Cause::Unknown) | None) => ErrorKind::Refused,
+        };
+        Self::new(kind, reply.message)
     }
 }
 
@@ -171,50 +208,15 @@ pub enum Code {
     Failed,
 }
 
-/// All that `stat` knows of one disk. Sizes are in bytes.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub socket: String,
-    pub pid: u32,
-    pub is_fork: bool,
-    pub size: u64,
-    pub block_size: u32,
-    pub serial: String,
-    pub read_only: bool,
-    pub volatile_cache: bool,
-    pub powered: bool,
-    /// A front end is connected.
-    pub attached: bool,
-    /// The front end has started a queue: its guest is neither paused nor still without a driver.
-    pub running: bool,
-    /// Data and index of all disks and snapshots in the process.
-    pub memory_used: u64,
-    pub memory_limit: u64,
-    pub data_bytes: u64,
-    /// The part of `data_bytes` that a snapshot or another disk has too.
-    pub shared_bytes: u64,
-    pub snapshots: Vec<String>,
-    /// The sockets of all forks in the process.
-    pub forks: Vec<String>,
-    pub fault_rules: usize,
-    pub reads: u64,
-    pub writes: u64,
-    pub flushes: u64,
-    pub discards: u64,
-    pub write_zeroes: u64,
-    pub read_bytes: u64,
-    pub written_bytes: u64,
-    pub discarded_bytes: u64,
-    pub errors: u64,
-    /// For equal slices of the disk, the part of each that holds data.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub map: Vec<f32>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ListedFault {
-    pub id: u32,
-    pub rule: FaultRule,
-    /// How many requests the rule has acted on.
-    pub hits: u64,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Cause {
+    NotFound,
+    AlreadyExists,
+    OutOfMemory,
+    PoweredOff,
+    NotServed,
+    /// One that a later version added.
+    #[serde(other)]
+    Unknown,
 }

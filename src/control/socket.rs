@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use rustix::fs::{CWD, Mode, OFlags, RenameFlags};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+use tempfile::TempDir;
 
 /// The most bytes of a path that fit in a socket address.
 pub const MAX_ADDRESS_LENGTH: usize = 107;
@@ -35,6 +36,28 @@ pub fn absolute(path: &Path) -> io::Result<PathBuf> {
 pub fn directory_of(path: &Path) -> &Path {
     let parent = path.parent().filter(|parent| *parent != Path::new(""));
     parent.unwrap_or(Path::new("."))
+}
+
+/// What to say when [`private_directory`] fails.
+pub const NO_DIRECTORY: &str = "cannot make a directory for the socket";
+
+/// A new directory that only the user can enter. Its path needs no quoting and leaves room in a
+/// socket address, because it may stand inside a shell script or a QEMU option.
+pub fn private_directory() -> io::Result<TempDir> {
+    let preferred = std::env::temp_dir();
+    let bytes = preferred.as_os_str().as_encoded_bytes();
+    let is_fit =
+        preferred.is_absolute() && bytes.len() <= 60 && bytes.iter().copied().all(is_plain);
+    let parent = if is_fit { preferred } else { "/tmp".into() };
+    tempfile::Builder::new()
+        .prefix("radixblk-")
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir_in(parent)
+}
+
+/// Whether a shell takes the byte for itself, wherever in a word it stands.
+pub fn is_plain(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"/._-+@:".contains(&byte)
 }
 
 /// Who may connect to a socket. By default only the user who makes it.

@@ -37,7 +37,7 @@ pub use pool::{Opened, Pool, PoolOptions};
 pub use port::{Origin, Port};
 pub use record::Recorder;
 pub use survey::View;
-pub use trace::TraceEvent;
+pub use trace::{TraceEvent, TracePiece};
 pub use transfer::GuestBytes;
 
 use crate::store::{Listing, MAX_NAME, Store, Volume};

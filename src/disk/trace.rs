@@ -19,6 +19,7 @@ const MAX_LISTED: usize = 512;
 
 /// One request, or one range of a request that names several.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct TraceEvent {
     /// Counts from 0 for each tracer, lost events included.
     pub seq: u64,
@@ -26,14 +27,19 @@ pub struct TraceEvent {
     pub lost: u64,
     /// When the request began, since the tracer did.
     pub time_ns: u64,
+    /// How long it took.
     pub duration_ns: u64,
+    /// The virtqueue that it came on.
     pub queue: u16,
     /// `read`, `write`, `flush`, `discard`, `write-zeroes`, `secure-erase`, `get-id` or `invalid`.
     pub op: String,
+    /// Where it begins, in units of 512 bytes.
     pub sector: u64,
+    /// Its length, in the same units.
     pub sectors: u64,
     /// The length of each guest segment.
     pub segments: Vec<u32>,
+    /// The first 512 copies that it was cut into.
     pub pieces: Vec<TracePiece>,
     /// Pages of data and index that took the place of nothing.
     pub allocated: u64,
@@ -45,11 +51,15 @@ pub struct TraceEvent {
     pub status: String,
 }
 
-/// One copy that the splitter asked for.
+/// A part of a request that lies within one page of the disk and one guest segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct TracePiece {
+    /// The number of the 4 KiB page.
     pub page: u64,
+    /// Where in the page it begins.
     pub offset: u32,
+    /// Its bytes.
     pub len: u32,
 }
 

@@ -60,7 +60,7 @@ fn converse(client: &mut BufReader<UnixStream>, line: &[u8]) {
         // It never ends by itself.
         Ok(Request::Trace {}) => return,
         Ok(Request::Fork { .. }) => vec![listener().into(), listener().into()],
-        Ok(Request::Export { .. }) => vec![file_of(&[]).into()],
+        Ok(Request::Export { .. } | Request::Read { .. }) => vec![file_of(&[]).into()],
         _ => Vec::new(),
     };
     let descriptors: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();

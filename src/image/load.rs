@@ -12,7 +12,7 @@ use imago::raw::Raw;
 use imago::{FormatAccess, Mapping};
 
 use super::file::ImageFile;
-use super::{CHUNK_SIZE, Error, Format, PAGE_SIZE, Problem, byte_bar, nonzero_runs, probe, qcow2};
+use super::{CHUNK_SIZE, Error, Format, PAGE_SIZE, Problem, nonzero_runs, probe, qcow2};
 
 const MAX_BACKING_FILES: usize = 32;
 
@@ -43,12 +43,10 @@ impl Image {
     }
 
     /// Passes each run of pages that are not zero to `write`, with its offset, in rising order.
-    /// Shows a progress bar on a terminal.
     pub fn load<E: From<Error>>(
         self,
         mut write: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let bar = byte_bar("loading", self.size());
         let mut buffer = vec![0; CHUNK_SIZE];
         let mut offset = 0;
         while offset < self.size() {
@@ -59,7 +57,6 @@ impl Image {
                 write(chunk_offset + within, run)?;
             }
             offset = chunk_offset + chunk.len() as u64;
-            bar.set_position(offset);
         }
         Ok(())
     }

@@ -22,7 +22,7 @@ pub use digest::{Digest, Digester, digest_of};
 pub use export::{Destination, Source, write_raw};
 pub use file::next_data;
 pub use load::{Image, OpenOptions};
-pub use progress::{byte_bar, progress_bar};
+pub use progress::progress_bar;
 
 /// The unit in which zeros are left out, both when loading and when exporting.
 const PAGE_SIZE: usize = 4096;
@@ -30,10 +30,13 @@ const PAGE_SIZE: usize = 4096;
 /// Bytes moved at a time. No qcow2 cluster is larger, so none is decompressed twice.
 const CHUNK_SIZE: usize = 2 << 20;
 
-/// The formats that can be loaded.
+/// The format of a disk image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Format {
+    /// The disk's bytes as they are.
     Raw,
+    /// QEMU's copy-on-write format.
     Qcow2,
 }
 

@@ -2,11 +2,6 @@
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-/// A bar for a job of `total` bytes.
-pub fn byte_bar(verb: &'static str, total: u64) -> ProgressBar {
-    progress_bar(verb, total, "{bytes}/{total_bytes}")
-}
-
 /// A bar that shows its position by `figures`, a piece of an indicatif template.
 pub fn progress_bar(verb: &'static str, total: u64, figures: &str) -> ProgressBar {
     let template = format!("{verb} {{wide_bar}} {figures}, {{eta}} left");

@@ -154,7 +154,11 @@ impl Registry {
 
     fn close(&self, served: Served) {
         drop((served.listener, served.server));
-        for file in &served.files {
+        self.remove_files(&served.files);
+    }
+
+    pub(super) fn remove_files(&self, files: &[PathBuf]) {
+        for file in files {
             (self.remove_file)(file);
         }
     }

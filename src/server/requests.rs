@@ -1,7 +1,7 @@
 //! Carries out one request on a disk. Runs on the thread of the client that sent it.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::registry::{Guest, Registry, Sockets, Target};
 use crate::control::protocol::{
-    Code, ErrorReply, Keep, ListedFault, MAX_MAP_CELLS, Reply, Request, Status,
+    Cause, Code, ErrorReply, Keep, ListedFault, MAX_MAP_CELLS, Reply, Request, Status,
 };
 use crate::control::socket;
 use crate::control::wire::{self, LineReader};
@@ -46,6 +46,11 @@ impl Call<'_> {
             Request::RemoveSnapshot { name } => disk.remove_snapshot(&name)?,
             Request::RemoveFork { socket, force } => self.remove_fork(socket, force)?,
             Request::Export { from } => self.export(from.as_deref())?,
+            Request::Read {
+                from,
+                offset,
+                length,
+            } => self.read(from.as_deref(), offset, length)?,
             Request::ClearFaults { id } => disk.clear_faults(id)?,
             Request::PowerOn {} => disk.power_on(),
             Request::Mark { text } => disk.mark(&text)?,
@@ -148,9 +153,9 @@ impl Call<'_> {
     fn remove_fork(&self, path: Option<String>, force: bool) -> Result<(), ErrorReply> {
         let target = match path {
             None => Arc::clone(self.target),
-            Some(path) => self
-                .find(Path::new(&path))
-                .ok_or_else(|| failed(format!("this server has no fork at {path:?}")))?,
+            Some(path) => self.find(Path::new(&path)).ok_or_else(|| {
+                failed(format!("this server has no fork at {path:?}")).because(Cause::NotFound)
+            })?,
         };
         if !target.is_fork {
             return Err(failed(
@@ -181,6 +186,29 @@ impl Call<'_> {
         };
         image::write_raw(&view, &file, report)
             .map_err(|error| failed(format!("cannot write the image: {error}")))
+    }
+
+    fn read(&mut self, from: Option<&str>, offset: u64, length: u64) -> Result<(), ErrorReply> {
+        const PART: u64 = 256 << 10;
+        let mut file = File::from(self.descriptor("read needs the file to write")?);
+        let view = self.target.disk.view(from)?;
+        let size = view.size();
+        let Some(end) = offset.checked_add(length).filter(|&end| end <= size) else {
+            return Err(failed(format!(
+                "{length} bytes at {offset} reach past the end of the disk, which has {size}"
+            )));
+        };
+        let mut buffer = vec![0; length.min(PART) as usize];
+        for start in (offset..end).step_by(PART as usize) {
+            if self.client_is_gone() {
+                return Err(failed("the client has left"));
+            }
+            let part = &mut buffer[..(end - start).min(PART) as usize];
+            image::Source::read_at(&view, start, part)
+                .and_then(|()| file.write_all(part))
+                .map_err(|error| failed(format!("cannot send the bytes: {error}")))?;
+        }
+        Ok(())
     }
 
     fn list_faults(&self) -> Reply {
@@ -241,7 +269,7 @@ impl Call<'_> {
 
     fn guest(&self, target: &Arc<Target>) -> Result<Guest, ErrorReply> {
         let guest = self.registry.guest(target);
-        guest.ok_or_else(|| failed("the disk is no longer served"))
+        guest.ok_or_else(|| failed("the disk is no longer served").because(Cause::NotServed))
     }
 
     fn find(&self, path: &Path) -> Option<Arc<Target>> {
@@ -272,12 +300,6 @@ impl Call<'_> {
 
 fn failed(message: impl ToString) -> ErrorReply {
     ErrorReply::new(Code::Failed, message)
-}
-
-impl From<disk::Error> for ErrorReply {
-    fn from(error: disk::Error) -> Self {
-        failed(error)
-    }
 }
 
 impl image::Source for disk::View {

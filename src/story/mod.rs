@@ -18,30 +18,13 @@ mod scene;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, Write};
 
 use join::Joined;
 use scene::{Scene, counted};
 
-#[derive(Debug, clap::Args)]
-pub struct Arguments {
-    /// The guest kernel's trace, as `guest/run --trace` records it
-    guest_trace: PathBuf,
-    /// The output of `radixblk trace --json` for the same run
-    disk_trace: PathBuf,
-    /// Also write the story as Chrome trace JSON, which Perfetto opens
-    #[arg(long, value_name = "FILE")]
-    output: Option<PathBuf>,
-}
-
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{}: {cause}", path.display())]
-    File { path: PathBuf, cause: io::Error },
-    #[error("cannot print the story: {0}")]
-    Print(io::Error),
     #[error("the disk's trace is not the output of `radixblk trace --json`: {0}")]
     DiskTrace(#[from] serde_json::Error),
     #[error("the guest's trace lacks the two serial number requests that mark its start and end")]
@@ -52,39 +35,17 @@ pub enum Error {
     DiskFence,
 }
 
-/// Prints the story on standard output.
-pub fn run(arguments: &Arguments) -> Result<(), Error> {
-    let read = |path: &Path| fs::read(path).map_err(in_file(path));
-    let guest_trace = read(&arguments.guest_trace)?;
-    let story = tell(
-        &String::from_utf8_lossy(&guest_trace),
-        &read(&arguments.disk_trace)?,
-    )?;
-    if let Some(path) = &arguments.output {
-        File::create(path)
-            .and_then(|file| chrome::write(&story.scenes, BufWriter::new(file)))
-            .map_err(in_file(path))?;
-    }
-    match story.print(BufWriter::new(io::stdout().lock())) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Error::Print(error)),
-        _ => Ok(()),
-    }
-}
-
-fn in_file(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |cause| Error::File {
-        path: path.to_owned(),
-        cause,
-    }
-}
-
-struct Story {
+pub struct Story {
     scenes: Vec<Scene>,
     summary: String,
 }
 
 impl Story {
-    fn print(&self, mut out: impl Write) -> io::Result<()> {
+    pub fn write_chrome_trace(&self, out: impl Write) -> io::Result<()> {
+        chrome::write(&self.scenes, out)
+    }
+
+    pub fn write_text(&self, mut out: impl Write) -> io::Result<()> {
         for scene in &self.scenes {
             write!(out, "{scene}")?;
         }
@@ -93,7 +54,8 @@ impl Story {
     }
 }
 
-fn tell(guest_trace: &str, disk_trace: &[u8]) -> Result<Story, Error> {
+/// `disk_trace` is the output of `radixblk trace --json`.
+pub fn tell(guest_trace: &str, disk_trace: &[u8]) -> Result<Story, Error> {
     let events = ftrace::parse(guest_trace);
     let mut served = serde_json::Deserializer::from_slice(disk_trace)
         .into_iter()

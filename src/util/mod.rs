@@ -1,10 +1,12 @@
 //! Small tools that every layer may use. They know nothing of disks.
 
 mod log_limit;
+mod size;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use log_limit::LogLimit;
+pub use size::{SIZE_PREFIXES, format_size};
 
 /// Locks `mutex`, also after a panic in another thread: one failed worker must not cost the data.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -25,16 +25,20 @@ mod worker;
 use std::time::Duration;
 
 pub use server::Server;
+pub use sigbus::install as install_sigbus_handler;
 
 /// A thread's queues are bits in one word.
 pub const MAX_QUEUES: u16 = 64;
 
-/// How long a worker looks for more requests before it sleeps.
+/// How long a serving thread looks for more requests before it sleeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Poll {
+    /// It sleeps at once.
     Never,
     /// This long, but not at all while that does not pay.
     Window(Duration),
+    /// It never sleeps while a guest runs, and so takes a whole core.
     Always,
 }
 

@@ -16,7 +16,7 @@ use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 
 use super::device::Device;
 use super::front_ends::FrontEnds;
-use super::{MemoryMap, Options, SharedMemoryMap, sigbus};
+use super::{MemoryMap, Options, SharedMemoryMap};
 use crate::disk::Disk;
 use crate::util::LogLimit;
 
@@ -48,7 +48,6 @@ pub struct Server {
 
 impl Server {
     pub fn start(listener: UnixListener, disk: Arc<Disk>, options: Options) -> io::Result<Self> {
-        sigbus::install()?;
         let shared = Arc::new(Shared {
             front_ends: Arc::default(),
             stopping: AtomicBool::new(false),

@@ -22,6 +22,7 @@ thread_local! {
     static FAULTED: AtomicBool = const { AtomicBool::new(false) };
 }
 
+/// Sets the handler for the whole process, so only a program may call this, and no library.
 pub fn install() -> io::Result<()> {
     Ok(vmm_sys_util::signal::register_signal_handler(
         libc::SIGBUS,

@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use super::error::Result;
 use super::print_line;
-use super::requests::{DiskSocket, unexpected};
+use super::requests::DiskSocket;
 use super::units::parse_duration;
-use crate::control::protocol::{Reply, Request, Status};
 
 /// Show a disk's size, memory, snapshots, forks, guest and requests
 #[derive(clap::Args)]
@@ -33,10 +32,11 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result {
+        let disk = self.disk.connect()?;
         if self.watch {
-            return watch::run(&self.disk, self.interval.unwrap_or(Duration::from_secs(1)));
+            return watch::run(&disk, self.interval.unwrap_or(Duration::from_secs(1)));
         }
-        let status = fetch(&self.disk, 0)?;
+        let status = disk.stat()?;
         print_line(if self.json {
             serde_json::to_string(&status)?
         } else if self.prometheus {
@@ -44,12 +44,5 @@ impl Arguments {
         } else {
             table::render(&table::rows(&status, usize::MAX))
         })
-    }
-}
-
-fn fetch(disk: &DiskSocket, map_cells: usize) -> Result<Status> {
-    match disk.call(&Request::Stat { map_cells })? {
-        Reply::Stat(status) => Ok(*status),
-        other => unexpected(other),
     }
 }

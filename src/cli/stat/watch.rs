@@ -4,10 +4,9 @@ use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use super::table::{self, Row};
-use crate::cli::requests::DiskSocket;
 use crate::cli::units::format_size;
 use crate::cli::{Result, print_line};
-use crate::control::protocol::Status;
+use crate::{Disk, Status};
 
 const MAP_WIDTH: usize = 64;
 const MAP_LINES: usize = 2;
@@ -15,10 +14,10 @@ const MAP_LINES: usize = 2;
 const MAX_NAMES: usize = 1;
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
-pub fn run(disk: &DiskSocket, interval: Duration) -> Result {
+pub fn run(disk: &Disk, interval: Duration) -> Result {
     let mut earlier: Option<(Instant, Status)> = None;
     loop {
-        let status = super::fetch(disk, MAP_WIDTH * MAP_LINES)?;
+        let status = disk.stat_with_map(MAP_WIDTH * MAP_LINES)?;
         let now = Instant::now();
         let (elapsed, before) = match &earlier {
             Some((then, before)) => (now - *then, before),
