@@ -31,6 +31,14 @@ pub struct Piece {
     pub len: usize,
 }
 
+impl Piece {
+    /// The first byte on the disk.
+    #[inline(always)]
+    pub fn position(self) -> u64 {
+        self.page * PAGE_SIZE as u64 + self.offset as u64
+    }
+}
+
 /// Cuts `segments`, which belong on the disk from byte `offset` on, into pieces, none empty.
 #[inline(always)]
 pub fn split(offset: u64, segments: &[Segment]) -> Pieces<'_> {

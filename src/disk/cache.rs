@@ -13,8 +13,8 @@ use std::sync::Arc;
 use rand_core::{RngCore, SeedableRng};
 use rand_pcg::Pcg64;
 
-use super::transfer::{read_in_parts, write_bytes};
-use super::{Command, Disk, SECTOR_SIZE};
+use super::bytes::{read_in_parts, write_bytes, zero_bytes};
+use super::{Command, Disk, RequestError, SECTOR_SIZE};
 use crate::store::{Full, Handle, PAGE_SIZE, Store, Volume};
 
 /// Which of the unflushed changes survive a cut.
@@ -118,17 +118,17 @@ impl Cache {
 }
 
 impl Dirty {
-    fn remember(&mut self, disk: &Handle, command: Command) -> Result<(), Full> {
+    fn remember(&mut self, disk: &Handle, command: Command) -> Result<(), RequestError> {
         for range in command.ranges().filter(|range| !range.is_empty()) {
             if self.changes.len() == self.max_changes {
-                return Err(Full::Limit);
+                return Err(Full::Limit.into());
             }
             let data = matches!(command, Command::Write(_)).then_some(self.bytes_end);
             if data.is_some() {
                 read_in_parts(disk, range.clone(), |_, part| {
-                    write_bytes(&mut self.bytes.access(), self.bytes_end, part)?;
+                    write_bytes(&self.bytes, self.bytes_end, part)?;
                     self.bytes_end += part.len() as u64;
-                    Ok(())
+                    Ok::<(), RequestError>(())
                 })?;
             }
             self.changes.push(Change { range, data });
@@ -151,12 +151,17 @@ fn surviving(range: &Range<u64>, random: &mut Pcg64) -> Range<u64> {
 }
 
 /// Does `part` of `change` to `disk` again.
-fn repeat(change: &Change, part: &Range<u64>, bytes: &Handle, disk: &Handle) -> Result<(), Full> {
+fn repeat(
+    change: &Change,
+    part: &Range<u64>,
+    bytes: &Handle,
+    disk: &Handle,
+) -> Result<(), RequestError> {
     let Some(data) = change.data.filter(|_| !part.is_empty()) else {
-        return disk.access().zero(part.clone());
+        return zero_bytes(disk, part.clone());
     };
     let stored = data + (part.start - change.range.start)..data + (part.end - change.range.start);
     read_in_parts(bytes, stored, |at, bytes| {
-        write_bytes(&mut disk.access(), change.range.start + (at - data), bytes)
+        write_bytes(disk, change.range.start + (at - data), bytes)
     })
 }

@@ -58,10 +58,19 @@ pub enum RequestError {
     ReadOnly,
     #[error(transparent)]
     Full(#[from] Full),
+    #[error("the base image cannot be read")]
+    Base,
     #[error("a fault rule matched")]
     Injected,
     #[error("the power is cut")]
     PoweredOff,
+}
+
+/// The base is the only file that a request reads.
+impl From<std::io::Error> for RequestError {
+    fn from(_: std::io::Error) -> Self {
+        Self::Base
+    }
 }
 
 impl Command<'_> {

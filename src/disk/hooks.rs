@@ -8,7 +8,7 @@ use super::faults::Faults;
 use super::record::Recording;
 use super::trace::Tracers;
 use super::{Command, CutReport, Disk, Error, GuestBytes, Keep, Origin, Port, RequestError};
-use crate::store::{Full, Volume};
+use crate::store::Volume;
 use crate::util::lock;
 
 pub struct Hooks {
@@ -71,11 +71,12 @@ impl Hooks {
         }
         match command {
             Command::Write(_) | Command::Zero(..) => {
-                self.change(port, origin, command, memory)
-                    .inspect_err(|full| {
-                        let advice = "writes that need memory fail until some is freed";
-                        lock(&port.disk.full_log).warn(format_args!("{full}: {advice}"));
-                    })?;
+                let result = self.change(port, origin, command, memory);
+                if let Err(RequestError::Full(full)) = result {
+                    let advice = "writes that need memory fail until some is freed";
+                    lock(&port.disk.full_log).warn(format_args!("{full}: {advice}"));
+                }
+                result?;
             }
             Command::Flush => {
                 self.write_back();
@@ -98,14 +99,14 @@ impl Hooks {
         origin: Origin,
         command: Command,
         memory: &impl GuestBytes,
-    ) -> Result<(), Full> {
+    ) -> Result<(), RequestError> {
         match &mut self.cache {
             Some(cache) if origin.write_through => cache.write_back(),
             Some(cache) => cache.before_change(&port.disk),
             None => {}
         }
         let mut result = port.apply(command, memory);
-        if result.is_err() && self.cache.is_some() {
+        if matches!(result, Err(RequestError::Full(_))) && self.cache.is_some() {
             // Like a drive whose cache is full: everything in it becomes durable early.
             self.write_back();
             result = port.apply(command, memory);
@@ -133,6 +134,26 @@ impl Hooks {
         self.write_back();
         volume.restore(snapshot);
         Ok(())
+    }
+}
+
+impl Port {
+    #[cold]
+    pub(super) fn execute_hooked<'a>(
+        &mut self,
+        origin: Origin,
+        commands: impl Iterator<Item = Command<'a>>,
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), RequestError>>,
+    ) {
+        for command in commands {
+            let disk = self.disk.clone();
+            // A failure shows again when the command is carried out.
+            let _ = self.fetch_edges(command);
+            let result = lock(&disk.hooks).execute(self, origin, command, memory);
+            self.count(command, result);
+            results.push(result);
+        }
     }
 }
 

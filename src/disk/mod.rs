@@ -6,9 +6,11 @@
 //!
 //! Locks, outermost first: `snapshots`, `hooks`, the volume's batch locks.
 
+mod bytes;
 mod cache;
 mod command;
 mod counters;
+mod edges;
 mod error;
 mod faults;
 mod hooks;
@@ -36,11 +38,11 @@ use hooks::Hooks;
 pub use pool::{Opened, Pool, PoolOptions};
 pub use port::{Origin, Port};
 pub use record::Recorder;
-pub use survey::View;
+pub use survey::{Change, View};
 pub use trace::{TraceEvent, TracePiece};
 pub use transfer::GuestBytes;
 
-use crate::store::{Listing, MAX_NAME, Store, Volume};
+use crate::store::{Base, Listing, MAX_NAME, Store, Volume};
 use crate::util::{LogLimit, lock};
 
 /// What a disk and its forks have in common, beside their size.
@@ -100,6 +102,11 @@ impl Disk {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// The image that shows wherever the disk has not been changed.
+    pub fn base(&self) -> Option<&Arc<dyn Base>> {
+        self.store.base()
     }
 
     pub fn counters(&self) -> Counters {
@@ -172,10 +179,7 @@ impl Disk {
     /// Fills the disk before it is served, even a read-only one. No hook or counter sees it.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         self.check_range(offset, bytes.len() as u64)?;
-        let handle = self.volume.handle();
-        let mut access = handle.access();
-        transfer::write_bytes(&mut access, offset, bytes)
-            .map_err(|full| RequestError::from(full).into())
+        Ok(bytes::write_bytes(&self.volume.handle(), offset, bytes)?)
     }
 
     fn with_source<R>(

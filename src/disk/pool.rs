@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use super::{Disk, Error, Settings, Snapshot, host_memory};
-use crate::store::{self, Listed, Listing, Store, Volume};
+use crate::store::{self, Base, Listed, Listing, Store, Volume};
 use crate::util::lock;
 
 /// Enough for a record, the tallest path and a few pages.
 pub const MIN_MEMORY: u64 = 64 << 10;
 
+#[derive(Default)]
 pub struct PoolOptions {
     /// The size of every disk, in bytes.
     pub size: u64,
@@ -19,6 +20,11 @@ pub struct PoolOptions {
     pub max_memory: Option<u64>,
     pub prealloc: bool,
     pub state: Option<PathBuf>,
+    /// The image that shows wherever a disk has not been changed.
+    pub base: Option<Arc<dyn Base>>,
+    /// What tells the base, or the image that fills the main disk, from any other. A state file
+    /// keeps it, and refuses another base.
+    pub origin: Option<[u8; 16]>,
 }
 
 pub struct Opened {
@@ -27,6 +33,8 @@ pub struct Opened {
     pub fresh: bool,
     /// The forks that the state file holds, oldest first.
     pub labels: Vec<Vec<u8>>,
+    /// The [`PoolOptions::origin`] that the state file was made with, if it knows one.
+    pub origin: Option<[u8; 16]>,
 }
 
 /// In bytes, data and index together.
@@ -62,6 +70,8 @@ impl Pool {
             max_memory,
             prealloc: options.prealloc,
             state: options.state.as_deref(),
+            base: options.base.clone(),
+            origin: options.origin,
         })?;
         let fresh = volumes.is_empty();
         if fresh {
@@ -72,11 +82,13 @@ impl Pool {
         let forks = stored.values().skip(1);
         let labels = forks.map(|disk| disk.label.clone()).collect();
         let stored = Mutex::new(stored);
+        let origin = store.stored_origin();
         let pool = Arc::new(Self { store, stored });
         Ok(Opened {
             pool,
             fresh,
             labels,
+            origin,
         })
     }
 
@@ -111,6 +123,11 @@ impl Pool {
             volume, snapshots, ..
         } = stored.remove(&id)?;
         Some(Disk::new(self.store.clone(), volume, snapshots, settings))
+    }
+
+    /// Before [`Self::mark_ready`]: notes the image that the main disk was filled from.
+    pub fn set_origin(&self, origin: [u8; 16]) {
+        self.store.set_origin(origin);
     }
 
     /// Declares the main disk complete. Until then, a restart begins again from nothing.

@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Instant;
 
 use super::counters::WorkerCounters;
-use super::transfer::Transfer;
+use super::edges::Edges;
+use super::transfer::{BaseReads, Stall, Transfer};
 use super::{Command, Disk, GuestBytes, RequestError};
-use crate::store::{Full, Handle, PAGE_SIZE, RecentPages};
+use crate::store::{Copier, Full, Handle, PAGE_SIZE, RecentPages};
 use crate::util::lock;
 
 /// Where a batch comes from.
@@ -18,10 +19,18 @@ pub struct Origin {
     pub write_through: bool,
 }
 
+/// What a batch does when it finds that the disk has hooks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfHooked {
+    Stop,
+    GoOn,
+}
+
 pub struct Port {
     pub(super) disk: Arc<Disk>,
     pub(super) handle: Handle,
     recent: RecentPages,
+    edges: Edges,
     counters: Arc<WorkerCounters>,
 }
 
@@ -30,6 +39,7 @@ impl Port {
         Self {
             handle: disk.volume.handle(),
             recent: RecentPages::default(),
+            edges: Edges::default(),
             counters: disk.counters.for_worker(),
             disk,
         }
@@ -38,9 +48,8 @@ impl Port {
     /// Starts the tree walks for the byte `offsets` of commands to come, so their misses overlap.
     #[inline]
     pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
-        self.handle
-            .access()
-            .prefetch(offsets.map(|offset| offset / PAGE_SIZE as u64));
+        let indexes = offsets.map(|offset| offset / PAGE_SIZE as u64);
+        self.handle.access().prefetch(indexes);
     }
 
     /// Carries out `commands` in order, and appends their results to `results`.
@@ -53,57 +62,139 @@ impl Port {
         results: &mut Vec<Result<(), RequestError>>,
     ) {
         let before = results.len();
-        self.execute_plainly(commands.clone(), memory, results);
+        // A command that finds the memory full is left to the hooks too, which may know a remedy.
+        let _ = self.apply_until_full(commands.clone(), memory, results, IfHooked::Stop);
         let done = results.len() - before;
+        for (&result, command) in results[before..].iter().zip(commands.clone()) {
+            self.count(command, result);
+        }
         if done < commands.len() {
-            self.execute_slowly(origin, commands.skip(done), memory, results);
+            self.execute_hooked(origin, commands.skip(done), memory, results);
         }
+        self.edges.clear();
     }
 
-    #[cold]
-    fn execute_slowly<'a>(
+    #[inline(always)]
+    pub(super) fn count(&self, command: Command, result: Result<(), RequestError>) {
+        self.counters.count(command, result);
+    }
+
+    /// Checks and carries out `commands` whatever the hooks, and appends a result for each. It
+    /// waits for freed pages if it needs them, and counts nothing.
+    pub(super) fn apply_all<'a>(
         &mut self,
-        origin: Origin,
-        commands: impl Iterator<Item = Command<'a>>,
+        commands: impl Iterator<Item = Command<'a>> + Clone,
         memory: &impl GuestBytes,
         results: &mut Vec<Result<(), RequestError>>,
     ) {
-        for command in commands {
-            let disk = self.disk.clone();
-            let result = lock(&disk.hooks).execute(self, origin, command, memory);
-            self.counters.count(command, result);
-            results.push(result);
+        let (before, mut collected_at) = (results.len(), None);
+        loop {
+            let rest = commands.clone().skip(results.len() - before);
+            let Err(full) = self.apply_until_full(rest, memory, results, IfHooked::GoOn) else {
+                return;
+            };
+            if collected_at.replace(results.len()) == Some(results.len()) {
+                results.push(Err(full.into()));
+            } else {
+                self.disk.store.collect();
+            }
         }
     }
 
-    /// The fast path. It stops where a command needs a hook or finds the memory full.
+    /// [`Self::apply_all`] for one command.
+    pub(super) fn apply(
+        &mut self,
+        command: Command,
+        memory: &impl GuestBytes,
+    ) -> Result<(), RequestError> {
+        let mut results = Vec::with_capacity(1);
+        self.apply_all(std::iter::once(command), memory, &mut results);
+        results[0]
+    }
+
+    /// Reads the pages of the base that `command` changes only in part, so that carrying it out
+    /// later in this [`Self::execute`] does not wait for the base.
+    pub(super) fn fetch_edges(&mut self, command: Command) -> Result<(), RequestError> {
+        match command {
+            Command::Write(_) | Command::Zero(..) => {
+                self.edges.fetch(&self.handle, command.ranges())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs one batch, or more if the base must be read in between.
     #[inline]
-    fn execute_plainly<'a>(
+    fn apply_until_full<'a>(
+        &mut self,
+        commands: impl Iterator<Item = Command<'a>> + Clone,
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), RequestError>>,
+        if_hooked: IfHooked,
+    ) -> Result<(), Full> {
+        let before = results.len();
+        loop {
+            let rest = commands.clone().skip(results.len() - before);
+            match self.batch(rest, memory, results, if_hooked) {
+                Ok(()) => return Ok(()),
+                Err((_, Stall::Full(full))) => return Err(full),
+                Err((command, Stall::Edges)) => {
+                    if let Err(error) = self.fetch_edges(command) {
+                        results.push(Err(error));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Carries out commands until one stalls, which it returns.
+    #[inline]
+    fn batch<'a>(
         &mut self,
         commands: impl Iterator<Item = Command<'a>>,
         memory: &impl GuestBytes,
         results: &mut Vec<Result<(), RequestError>>,
-    ) {
-        let mut transfer = Transfer::begin(&self.handle, &mut self.recent, memory);
+        if_hooked: IfHooked,
+    ) -> Result<(), (Command<'a>, Stall)> {
+        let mut base_reads = BaseReads::default();
+        let mut transfer = Transfer {
+            access: self.handle.access(),
+            copier: Copier::new(&mut self.recent),
+            edges: &self.edges,
+            base_reads: &mut base_reads,
+            memory,
+        };
         // Read inside the batch: whoever sets a hook then waits for the batches that missed it.
-        if self.disk.hooked.load(Acquire) {
-            return;
+        if if_hooked == IfHooked::Stop && self.disk.hooked.load(Acquire) {
+            return Ok(());
         }
+        let mut outcome = Ok(());
         for command in commands {
             let result = self.disk.check(command);
-            if result.is_ok() && transfer.apply(&self.disk, command).is_err() {
-                return;
+            if result.is_ok()
+                && let Err(stall) = transfer.apply(&self.disk, command, results.len())
+            {
+                outcome = Err((command, stall));
+                break;
             }
-            self.counters.count(command, result);
             results.push(result);
         }
+        drop(transfer);
+        if !base_reads.reads.is_empty() {
+            self.read_base(&mut base_reads, results);
+        }
+        outcome
     }
 
-    /// Carries out one checked command, and waits for freed pages if it needs them.
-    pub(super) fn apply(&mut self, command: Command, memory: &impl GuestBytes) -> Result<(), Full> {
-        self.disk.store.with_room(|| {
-            Transfer::begin(&self.handle, &mut self.recent, memory).apply(&self.disk, command)
-        })
+    fn read_base(&self, base_reads: &mut BaseReads, results: &mut [Result<(), RequestError>]) {
+        if let Some(base) = self.disk.base() {
+            base.read(&mut base_reads.reads);
+        }
+        for (read, &number) in base_reads.reads.iter().zip(&base_reads.commands) {
+            if read.failed {
+                results[number] = Err(RequestError::Base);
+            }
+        }
     }
 
     /// Zero while no fault rule delays requests. When it changes, [`Self::admit`] must be asked anew.

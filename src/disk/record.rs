@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
+use super::bytes::read_in_parts;
 use super::survey::next_data;
-use super::transfer::read_in_parts;
 use super::{Command, Disk, Error};
 use crate::store::Handle;
 use crate::util::LogLimit;

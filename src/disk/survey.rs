@@ -1,11 +1,12 @@
 //! Looks at where a disk's data lies, in steps short enough that no snapshot waits for it.
 
+use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use super::Disk;
-use super::transfer::read_bytes;
-use crate::store::{Handle, PAGE_SIZE, Volume};
+use super::bytes::read_bytes;
+use crate::store::{Handle, Kind, PAGE_SIZE, Volume};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// The pages looked at in one batch.
@@ -17,6 +18,8 @@ pub struct Usage {
     pub data_bytes: u64,
     /// The part that a snapshot or another disk also holds.
     pub shared_bytes: u64,
+    /// How much of the base is hidden by zeros, which take no memory.
+    pub zeroed_bytes: u64,
 }
 
 impl Disk {
@@ -28,6 +31,14 @@ impl Disk {
             usage.data_bytes += PAGE;
             usage.shared_bytes += if shared { PAGE } else { 0 };
         });
+        let base_end = self.base().map_or(0, |base| base.size().min(self.size()));
+        let (handle, mut offset) = (self.volume.handle(), 0);
+        while let Some(Extent { range, kind }) = next_extent(&handle, offset..base_end) {
+            if kind == Kind::Zeros {
+                usage.zeroed_bytes += range.end - range.start;
+            }
+            offset = range.end;
+        }
         usage
     }
 
@@ -65,20 +76,73 @@ impl Disk {
     }
 }
 
-/// The first run of present pages in `bytes`, cut to fit. A long run comes in parts.
-pub fn next_data(handle: &Handle, bytes: Range<u64>) -> Option<Range<u64>> {
-    let mut run: Option<Range<u64>> = None;
-    let pages = bytes.start / PAGE..bytes.end.div_ceil(PAGE);
-    handle.access().scan(pages, |index, _| {
-        let run = run.get_or_insert(index..index);
-        if index != run.end || index - run.start == STEP {
+/// Bytes of a disk that all come from one place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub range: Range<u64>,
+    pub kind: Kind,
+}
+
+/// Bytes in which a disk differs from an earlier instant, or from its base.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub range: Range<u64>,
+    /// They are known to be zeros, and need not be read.
+    pub zeros: bool,
+}
+
+/// Joins the first parts that a walk meets into one extent.
+#[derive(Default)]
+struct FirstExtent(Option<Extent>);
+
+impl FirstExtent {
+    fn add(&mut self, pages: Range<u64>, kind: Kind) -> ControlFlow<()> {
+        let range = pages.start * PAGE..pages.end * PAGE;
+        let Some(extent) = &mut self.0 else {
+            self.0 = Some(Extent { range, kind });
+            return ControlFlow::Continue(());
+        };
+        let is_long = kind == Kind::Data && range.start - extent.range.start >= STEP * PAGE;
+        if kind != extent.kind || range.start != extent.range.end || is_long {
             return ControlFlow::Break(());
         }
-        run.end += 1;
+        extent.range.end = range.end;
         ControlFlow::Continue(())
-    });
-    let run = run.map(|run| bytes.start.max(run.start * PAGE)..bytes.end.min(run.end * PAGE));
-    run.filter(|run| !run.is_empty())
+    }
+
+    fn within(self, bytes: Range<u64>) -> Option<Extent> {
+        let Extent { range, kind } = self.0?;
+        let range = range.start.max(bytes.start)..range.end.min(bytes.end);
+        (!range.is_empty()).then_some(Extent { range, kind })
+    }
+}
+
+fn pages_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / PAGE..bytes.end.div_ceil(PAGE)
+}
+
+/// The extent that `bytes` begin with, cut to fit. A long run of data comes in parts.
+pub fn next_extent(handle: &Handle, bytes: Range<u64>) -> Option<Extent> {
+    let mut first = FirstExtent::default();
+    let add = |pages, kind| first.add(pages, kind);
+    handle.access().extents(pages_of(&bytes), add);
+    first.within(bytes)
+}
+
+/// The first of the `bytes` that may be other than zero. A long run comes in parts.
+pub fn next_data(handle: &Handle, mut bytes: Range<u64>) -> Option<Range<u64>> {
+    loop {
+        let Extent { range, kind } = next_extent(handle, bytes.clone())?;
+        let data = match kind {
+            Kind::Data => return Some(range),
+            Kind::Zeros => None,
+            Kind::Base => handle.volume().base()?.next_data(range.start),
+        };
+        if let Some(data) = data.filter(|data| data.start < range.end) {
+            return Some(data.start.max(range.start)..data.end.min(range.end));
+        }
+        bytes.start = range.end;
+    }
 }
 
 /// One instant of a disk. It holds its pages until it is dropped.
@@ -102,8 +166,20 @@ impl View {
         next_data(&self.handle, offset..self.size)
     }
 
-    /// Fills `bytes`, which must end within the disk.
-    pub fn read_at(&self, offset: u64, bytes: &mut [u8]) {
-        read_bytes(&self.handle.access(), offset, bytes);
+    /// The next bytes from `offset` on that may differ from `since`, a view of the same pool, or
+    /// else from the base or an empty disk. The cost follows the changes.
+    pub fn next_change(&self, offset: u64, since: Option<&Self>) -> Option<Change> {
+        let (bytes, since) = (offset..self.size, since.map(|view| view.handle.volume()));
+        let mut first = FirstExtent::default();
+        let add = |pages, kind| first.add(pages, kind);
+        self.handle.access().changes(pages_of(&bytes), since, add);
+        let Extent { range, kind } = first.within(bytes)?;
+        let zeros = kind == Kind::Zeros;
+        Some(Change { range, zeros })
+    }
+
+    /// Fills `bytes`, which must end within the disk. Fails only if the base does.
+    pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        read_bytes(&self.handle, offset, bytes)
     }
 }

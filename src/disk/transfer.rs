@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use super::edges::Edges;
 use super::{Command, Data, Disk, Zeroing};
 use crate::memory::Span;
 use crate::split::{Piece, Pieces, Segment, split};
-use crate::store::{Access, Copier, Full, Handle, Need, PAGE_SIZE, RecentPages};
+use crate::store::{Access, BaseRead, Copier, Full, Need, PAGE_SIZE, Page};
 
 /// From this many adjacent pages on, one copy is faster than one for each.
 const LONG_RUN: usize = 8;
@@ -24,89 +25,214 @@ impl GuestBytes for Span<'_> {
     }
 }
 
-/// What a worker moves bytes with during one batch. The last of them move when it is dropped.
-pub struct Transfer<'a, M> {
-    access: Access<'a>,
-    copier: Copier<'a>,
-    memory: &'a M,
+/// Why a command cannot be finished in this batch.
+#[derive(Clone, Copy)]
+pub enum Stall {
+    Full(Full),
+    /// It needs [`Edges::fetch`], and has changed nothing.
+    Edges,
 }
 
-impl<'a, M: GuestBytes> Transfer<'a, M> {
-    #[inline(always)]
-    pub fn begin(handle: &'a Handle, recent: &'a mut RecentPages, memory: &'a M) -> Self {
-        Self {
-            access: handle.access(),
-            copier: Copier::new(recent),
-            memory,
-        }
-    }
+/// What is left to read from the base when a batch has ended.
+#[derive(Default)]
+pub struct BaseReads<'a> {
+    pub reads: Vec<BaseRead<'a>>,
+    /// For each of them, the number of its command.
+    pub commands: Vec<usize>,
+}
 
-    /// Carries out `command`. Doing so again does no harm.
+/// What a worker moves bytes with during one batch. The last of them move when it is dropped.
+pub struct Transfer<'a, 'm, M> {
+    pub access: Access<'a>,
+    pub copier: Copier<'a>,
+    pub edges: &'a Edges,
+    pub base_reads: &'a mut BaseReads<'m>,
+    pub memory: &'m M,
+}
+
+impl<'a, 'm: 'a, M: GuestBytes> Transfer<'a, 'm, M> {
+    /// Carries out `command`, but for its reads of the base. Doing so again does no harm.
     #[inline(always)]
-    pub fn apply(&mut self, disk: &Disk, command: Command) -> Result<(), Full> {
+    pub fn apply(&mut self, disk: &Disk, command: Command, number: usize) -> Result<(), Stall> {
         match command {
-            Command::Read(data) => self.read(data),
-            Command::Write(data) => self.write(data)?,
-            Command::Zero(how, ranges) => self.zero(how, ranges)?,
+            Command::Read(data) => self.read(data, number),
+            Command::Write(_) | Command::Zero(..)
+                if self.access.has_base() && self.lacks_edges(command) =>
+            {
+                return Err(Stall::Edges);
+            }
+            Command::Write(data) => self.write(data).map_err(Stall::Full)?,
+            Command::Zero(how, ranges) => self.zero(how, ranges).map_err(Stall::Full)?,
             Command::Identify(segments) => self.put_text(&disk.settings.serial, segments),
             Command::Flush | Command::Invalid(_) => {}
         }
         Ok(())
     }
 
+    #[inline(never)]
+    fn lacks_edges(&self, command: Command) -> bool {
+        let mut ranges = command.ranges();
+        ranges.any(|range| self.edges.missing(&self.access, range).next().is_some())
+    }
+
     #[inline(always)]
-    fn read(&mut self, data: Data) {
+    fn read(&mut self, data: Data, number: usize) {
         let mut pieces = split(data.offset, data.segments);
         while let Some(piece) = pieces.next() {
-            match self.find(piece, &mut pieces, Need::Any) {
-                Some(bytes) => self
-                    .copier
-                    .read(self.memory.span(piece.address, bytes.len()), bytes),
-                None => self.memory.span(piece.address, piece.len).zero(),
+            let pages = match piece.offset {
+                0 => 1 + pieces.rest_of_segment() / PAGE_SIZE,
+                _ => 1,
+            };
+            match self.find(piece.page, pages, Need::Any) {
+                Some(run) if run.len() > PAGE_SIZE => {
+                    pieces.advance(run.len() - PAGE_SIZE);
+                    let buffer = self.memory.span(piece.address, run.len());
+                    self.copier.read(buffer, run);
+                }
+                Some(page) => {
+                    let buffer = self.memory.span(piece.address, piece.len);
+                    self.copier
+                        .read(buffer, page.slice(piece.offset, piece.len));
+                }
+                None => self.read_absent(piece, number),
             }
         }
+    }
+
+    #[inline(never)]
+    fn read_absent(&mut self, piece: Piece, number: usize) {
+        let buffer = self.memory.span(piece.address, piece.len);
+        match self.access.look_up(piece.page) {
+            Page::Zeros => buffer.zero(),
+            Page::Base => {
+                let BaseReads { reads, commands } = self.base_reads;
+                let earlier = commands.partition_point(|&earlier| earlier < number);
+                add_base_read(reads, earlier, piece.position(), buffer);
+                commands.resize(reads.len(), number);
+            }
+            // Another queue has written it just now.
+            Page::Data(page) => buffer.copy_from(page.slice(piece.offset, piece.len)),
+        }
+    }
+
+    /// The page at `index`, or up to `limit` pages if many lie side by side from there on.
+    #[inline(always)]
+    fn find(&self, index: u64, limit: usize, need: Need) -> Option<Span<'a>> {
+        if limit >= LONG_RUN {
+            let run = self.access.run(index, limit, need)?;
+            if run.len() >= LONG_RUN * PAGE_SIZE {
+                return Some(run);
+            }
+        }
+        self.access.page(index, need)
     }
 
     #[inline(always)]
     fn write(&mut self, data: Data) -> Result<(), Full> {
         let mut pieces = split(data.offset, data.segments);
         while let Some(piece) = pieces.next() {
-            match self.find(piece, &mut pieces, Need::Owned) {
-                Some(bytes) => self
-                    .copier
-                    .overwrite(bytes, self.memory.span(piece.address, bytes.len())),
-                None => self.write_new(piece, &mut pieces)?,
+            if piece.len < PAGE_SIZE {
+                self.write_part(piece, &mut pieces, data.range().end)?;
+            } else if pieces.rest_of_segment() < PAGE_SIZE {
+                self.write_page(piece.page, self.memory.span(piece.address, PAGE_SIZE))?;
+            } else {
+                let more = pieces.rest_of_segment() / PAGE_SIZE * PAGE_SIZE;
+                pieces.advance(more);
+                self.write_pages(
+                    piece.page,
+                    self.memory.span(piece.address, PAGE_SIZE + more),
+                )?;
             }
         }
         Ok(())
     }
 
-    /// The bytes of `piece`. If many pages lie side by side from there on, it also takes their
-    /// `pieces`, and returns the bytes of them all.
     #[inline(always)]
-    fn find(&self, piece: Piece, pieces: &mut Pieces, need: Need) -> Option<Span<'a>> {
-        let pages = 1 + pieces.rest_of_segment() / PAGE_SIZE;
-        if pages >= LONG_RUN && piece.offset == 0 {
-            let run = self.access.run(piece.page, pages, need)?;
-            if run.len() >= LONG_RUN * PAGE_SIZE {
-                pieces.advance(run.len() - piece.len);
-                return Some(run);
-            }
+    fn write_page(&mut self, index: u64, source: Span<'a>) -> Result<(), Full> {
+        match self.access.page(index, Need::Owned) {
+            Some(page) if !source.is_zero() => self.copier.overwrite(page, source),
+            _ => self.write_pages(index, source)?,
         }
-        Some(
-            self.access
-                .page(piece.page, need)?
-                .slice(piece.offset, piece.len),
-        )
+        Ok(())
     }
 
-    /// Writes `piece` to a page that is absent or shared, and perhaps some `pieces` after it too.
+    /// Writes whole pages from `index` on. Those of zeros are dropped instead.
     #[inline(never)]
-    fn write_new(&mut self, piece: Piece, pieces: &mut Pieces) -> Result<(), Full> {
+    fn write_pages(&mut self, mut index: u64, mut source: Span<'a>) -> Result<(), Full> {
+        while source.len() > 0 {
+            let is_zero = |page| source.slice(page * PAGE_SIZE, PAGE_SIZE).is_zero();
+            let (zeros, pages) = (is_zero(0), source.len() / PAGE_SIZE);
+            let alike = (1..pages).find(|&page| is_zero(page) != zeros);
+            let alike = alike.unwrap_or(pages);
+            let (stretch, rest) = source.split_at(alike * PAGE_SIZE);
+            if zeros {
+                self.copier.finish();
+                self.access.zero_whole(index..index + alike as u64)?;
+            } else {
+                self.write_data(index, stretch)?;
+            }
+            (index, source) = (index + alike as u64, rest);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn write_data(&mut self, mut index: u64, mut source: Span<'a>) -> Result<(), Full> {
+        while source.len() > 0 {
+            let limit = source.len() / PAGE_SIZE;
+            let written = match self.find(index, limit, Need::Owned) {
+                Some(pages) => {
+                    self.copier.overwrite(pages, source.slice(0, pages.len()));
+                    pages.len() / PAGE_SIZE
+                }
+                None => {
+                    self.copier.finish();
+                    let fill = |pages: Span| pages.copy_from(source.slice(0, pages.len()));
+                    self.access.write_whole(index, limit, fill)?
+                }
+            };
+            index += written as u64;
+            source = source.split_at(written * PAGE_SIZE).1;
+        }
+        Ok(())
+    }
+
+    /// Writes `piece`, which is less than a page, of a request that ends at byte `end`.
+    #[inline(never)]
+    fn write_part(&mut self, piece: Piece, pieces: &mut Pieces, end: u64) -> Result<(), Full> {
         self.copier.finish();
-        let fill = |bytes: Span| bytes.copy_from(self.memory.span(piece.address, bytes.len()));
-        let len = piece.len + pieces.rest_of_segment();
-        pieces.advance(self.access.write(piece.page, piece.offset, len, fill)? - piece.len);
+        if piece.offset == 0 && piece.position() + PAGE_SIZE as u64 <= end {
+            return self.write_scattered_page(piece, pieces);
+        }
+        let source = self.memory.span(piece.address, piece.len);
+        match self.access.page(piece.page, Need::Owned) {
+            Some(page) => page.slice(piece.offset, piece.len).copy_from(source),
+            None => {
+                let from_base = self.edges.get(piece.page);
+                self.access
+                    .write_part(piece.position(), source, from_base)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gathers a page from several segments and writes it whole, so its old bytes are not needed.
+    #[inline(never)]
+    fn write_scattered_page(&mut self, first: Piece, pieces: &mut Pieces) -> Result<(), Full> {
+        let mut bytes = [0; PAGE_SIZE];
+        let page = Span::from(&mut bytes[..]);
+        for piece in std::iter::once(first).chain(pieces) {
+            let source = self.memory.span(piece.address, piece.len);
+            page.slice(piece.offset, piece.len).copy_from(source);
+            if piece.offset + piece.len == PAGE_SIZE {
+                break;
+            }
+        }
+        if page.is_zero() {
+            return self.access.zero_whole(first.page..first.page + 1);
+        }
+        let fill = |target: Span| target.copy_from(page);
+        self.access.write_whole(first.page, 1, fill)?;
         Ok(())
     }
 
@@ -116,7 +242,8 @@ impl<'a, M: GuestBytes> Transfer<'a, M> {
             if how == Zeroing::SecureErase {
                 self.access.scrub(range.clone());
             }
-            self.access.zero(range.clone())?;
+            self.access
+                .zero(range.clone(), |index| self.edges.get(index))?;
         }
         Ok(())
     }
@@ -134,46 +261,26 @@ impl<'a, M: GuestBytes> Transfer<'a, M> {
     }
 }
 
-impl<M> Drop for Transfer<'_, M> {
+impl<M> Drop for Transfer<'_, '_, M> {
     #[inline(always)]
     fn drop(&mut self) {
         self.copier.finish();
     }
 }
 
-pub fn read_bytes(access: &Access, offset: u64, bytes: &mut [u8]) {
-    let (address, len) = (0, bytes.len());
-    for piece in split(offset, &[Segment { address, len }]) {
-        let target = &mut bytes[piece.address as usize..][..piece.len];
-        match access.page(piece.page, Need::Any) {
-            Some(page) => page.slice(piece.offset, piece.len).copy_to_slice(target),
-            None => target.fill(0),
-        }
+/// Appends a read, or lengthens the last if it leads up to this one and is not among the `fixed`.
+pub fn add_base_read<'a>(
+    reads: &mut Vec<BaseRead<'a>>,
+    fixed: usize,
+    offset: u64,
+    target: Span<'a>,
+) {
+    if let Some(last) = reads[fixed..].last_mut()
+        && last.offset + last.target.len() as u64 == offset
+        && let Some(joined) = last.target.join(target)
+    {
+        last.target = joined;
+    } else {
+        reads.push(BaseRead::new(offset, target));
     }
-}
-
-pub fn write_bytes(access: &mut Access, offset: u64, bytes: &[u8]) -> Result<(), Full> {
-    let (address, len) = (0, bytes.len());
-    for piece in split(offset, &[Segment { address, len }]) {
-        let source = &bytes[piece.address as usize..][..piece.len];
-        let fill = |page: Span| page.copy_from_slice(source);
-        access.write(piece.page, piece.offset, piece.len, fill)?;
-    }
-    Ok(())
-}
-
-/// Reads `range` a little at a time, and calls `each` with every part and its offset.
-pub fn read_in_parts<E>(
-    handle: &Handle,
-    range: Range<u64>,
-    mut each: impl FnMut(u64, &[u8]) -> Result<(), E>,
-) -> Result<(), E> {
-    const PART: u64 = 1 << 20;
-    let mut buffer = vec![0; PART.min(range.end - range.start) as usize];
-    for offset in range.clone().step_by(PART as usize) {
-        let part = &mut buffer[..PART.min(range.end - offset) as usize];
-        read_bytes(&handle.access(), offset, part);
-        each(offset, part)?;
-    }
-    Ok(())
 }

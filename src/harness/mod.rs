@@ -41,6 +41,7 @@ fn open_pool(size: u64, max_memory: u64, state: Option<PathBuf>) -> Result<Opene
         max_memory,
         prealloc: false,
         state,
+        ..PoolOptions::default()
     })
 }
 
@@ -56,6 +57,9 @@ fn settings(volatile_cache: bool) -> Settings {
 /// Some bytes of a disk, or of its snapshot `from`.
 fn read(disk: &Disk, from: Option<&str>, offset: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
-    disk.view(from).unwrap().read_at(offset, &mut bytes);
+    disk.view(from)
+        .unwrap()
+        .read_at(offset, &mut bytes)
+        .unwrap();
     bytes
 }

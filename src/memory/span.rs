@@ -51,6 +51,37 @@ impl<'a> Span<'a> {
         Self { start, len, ..self }
     }
 
+    /// The first `len` bytes, and the rest.
+    #[inline(always)]
+    pub fn split_at(self, len: usize) -> (Self, Self) {
+        (self.slice(0, len), self.slice(len, self.len - len))
+    }
+
+    /// Both spans as one, if `next` begins where this one ends.
+    #[inline]
+    pub fn join(self, next: Self) -> Option<Self> {
+        let len = self.len + next.len;
+        (self.start.wrapping_add(self.len) == next.start).then_some(Self { len, ..self })
+    }
+
+    /// Whether every byte is zero. For most data the first word settles that.
+    #[inline(always)]
+    pub fn is_zero(self) -> bool {
+        (self.len < 8 || self.read::<u64>(0) == 0) && self.is_all_zero()
+    }
+
+    #[inline(never)]
+    fn is_all_zero(self) -> bool {
+        let lines = self.len / 64;
+        let is_zero_line = |line| {
+            self.read::<[u64; 8]>(64 * line)
+                .iter()
+                .fold(0, |a, b| a | b)
+                == 0
+        };
+        (0..lines).all(is_zero_line) && (64 * lines..self.len).all(|at| self.read::<u8>(at) == 0)
+    }
+
     /// Copies the value at `offset` out, so that what the caller checks is what it uses.
     #[inline(always)]
     pub fn read<T: FromBytes>(self, offset: usize) -> T {

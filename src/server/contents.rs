@@ -27,6 +27,7 @@ pub fn open(config: &Config) -> Result<(Opened, Arc<Disk>)> {
         max_memory: config.max_memory,
         prealloc: config.prealloc,
         state: config.state.clone(),
+        ..PoolOptions::default()
     })?;
     let disk = opened.pool.main_disk(config.disk.clone());
     if opened.fresh {

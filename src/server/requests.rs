@@ -312,7 +312,6 @@ impl image::Source for disk::View {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.read_at(offset, buffer);
-        Ok(())
+        self.read_at(offset, buffer)
     }
 }

@@ -4,18 +4,22 @@
 //! |---|---|
 //! | `tree` | find, write and drop pages; share a root |
 //! | `batch_lock` | let rare operations wait until every worker is between two batches |
-//! | `volume` | a tree and its batch locks: what the layers above hold |
+//! | `volume`, `access` | a tree and its batch locks, and one batch: what the layers above hold |
+//! | `base` | the image that shows where a tree is absent |
 //! | `arena`, `free` | the pages, their reference counts and the memory cap |
 //! | `reclaim` | free dropped pages and give them to the kernel, off the request path |
-//! | `catalog`, `state`, `recover` | find the trees again in a state file |
+//! | `catalog`, `state`, `header`, `recover` | find the trees again in a state file |
 //! | `copy` | gather copies, and choose how to do them |
 //! | `mapping` | all the `unsafe`: `mmap` behind a checked interface |
 
+mod access;
 mod arena;
+mod base;
 mod batch_lock;
 mod catalog;
 mod copy;
 mod free;
+mod header;
 mod mapping;
 mod reclaim;
 mod recover;
@@ -32,16 +36,18 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use access::{Access, Page};
 use arena::Arena;
 pub use arena::{Full, PAGE_SIZE};
+pub use base::{Base, BaseRead};
 pub use catalog::{Listing, MAX_NAME};
 pub use copy::{Copier, RecentPages};
 use mapping::Mapping;
 use reclaim::Reclaimer;
 pub use state::StateError;
 use state::StateFile;
-pub use tree::{Need, Tally};
-pub use volume::{Access, Handle, Volume};
+pub use tree::{Kind, Need, Tally};
+pub use volume::{Handle, Volume};
 
 /// Why a store could not be opened or a volume not be made.
 #[derive(Debug, thiserror::Error)]
@@ -66,6 +72,9 @@ pub struct Config<'a> {
     pub prealloc: bool,
     /// Keep the arena in this file.
     pub state: Option<&'a Path>,
+    pub base: Option<Arc<dyn Base>>,
+    /// What tells the base, or the image that the first volume is filled from, from any other.
+    pub origin: Option<[u8; 16]>,
 }
 
 /// A volume, and what it is found by.
@@ -77,6 +86,7 @@ pub struct Store {
     catalog: catalog::Catalog,
     reclaimer: Reclaimer,
     state: Option<StateFile>,
+    base: Option<Arc<dyn Base>>,
     size: u64,
 }
 
@@ -87,7 +97,7 @@ impl Store {
         let bytes = (limit + u64::from(catalog::FIRST_FREE_PAGE)) * PAGE_SIZE as u64;
         let state = config
             .state
-            .map(|path| StateFile::open(path, config.size, bytes))
+            .map(|path| StateFile::open(path, config, bytes))
             .transpose()?;
         let mapping = match &state {
             Some(state) => state.map()?,
@@ -95,7 +105,7 @@ impl Store {
         };
         let mut arena = Arena::new(mapping, catalog::FIRST_FREE_PAGE, limit)?;
         let records = match &state {
-            Some(state) if state.is_ready() => recover::recover(&mut arena, state, config.size)?,
+            Some(state) if state.is_ready() => recover::recover(&mut arena, state, config)?,
             _ => Vec::new(),
         };
         if let Some(state) = &state {
@@ -110,6 +120,7 @@ impl Store {
             reclaimer: Reclaimer::new(arena.clone()),
             arena,
             state,
+            base: config.base.clone(),
             size: config.size,
         });
         let adopt = |(record, listing)| (listing, Volume::adopt(&store, record));
@@ -126,6 +137,22 @@ impl Store {
     #[inline]
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    pub fn base(&self) -> Option<&Arc<dyn Base>> {
+        self.base.as_ref()
+    }
+
+    /// The [`Config::origin`] that the state file was made with, if it knows one.
+    pub fn stored_origin(&self) -> Option<[u8; 16]> {
+        self.state.as_ref()?.origin()
+    }
+
+    /// Before [`Self::mark_ready`]: notes the image that the first volume was filled from.
+    pub fn set_origin(&self, origin: [u8; 16]) {
+        if let Some(state) = &self.state {
+            state.set_image(origin);
+        }
     }
 
     /// Declares the contents complete. Until then, a restart begins again from nothing.

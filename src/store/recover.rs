@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Acquire;
 use super::arena::{Arena, PAGE_SIZE, PageId};
 use super::catalog::{FIRST_FREE_PAGE, Listing, Record};
 use super::state::{Problem, StateError, StateFile};
-use super::tree;
+use super::{Config, tree};
 
 /// What the walk knows a page to be.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,17 +23,19 @@ enum Role {
 struct Walk<'a> {
     arena: &'a Arena,
     roles: Vec<Role>,
+    has_base: bool,
 }
 
 /// Returns the listed volumes, oldest first, and makes all other pages free.
 pub fn recover(
     arena: &mut Arena,
     state: &StateFile,
-    size: u64,
+    config: &Config,
 ) -> Result<Vec<(Record, Listing)>, StateError> {
     let mut walk = Walk {
         arena,
         roles: Vec::new(),
+        has_base: config.base.is_some(),
     };
     for extent in state.extents() {
         let [start, end] = [extent.start, extent.end].map(|byte| byte as usize / PAGE_SIZE);
@@ -41,7 +43,7 @@ pub fn recover(
         walk.roles.resize(end, Role::Unused);
     }
     let records = walk
-        .catalog(tree::height_for(size) as u8)
+        .catalog(tree::height_for(config.size) as u8)
         .map_err(|what| state.refuse(Problem::Damaged(what)))?;
     let roles = walk.roles;
     for (record, _) in &records {
@@ -67,7 +69,11 @@ impl Walk<'_> {
             }
             let (record, listing) =
                 Record::read(self.arena, slot, page).ok_or("a record's checksum is wrong")?;
-            self.subtree(record.root(self.arena).load(Acquire), height)?;
+            let root = record.root(self.arena).load(Acquire);
+            if root == tree::ZEROS {
+                return Err("a root is missing");
+            }
+            self.subtree(root, height)?;
             records.push((record, listing));
         }
         records.sort_by_key(|(record, _)| record.id);
@@ -78,6 +84,9 @@ impl Walk<'_> {
     }
 
     fn subtree(&mut self, entry: u32, level: u8) -> Result<(), &'static str> {
+        if entry == tree::ZEROS && !self.has_base {
+            return Err("a page is missing");
+        }
         let Some(page) = tree::target(entry) else {
             return Ok(());
         };

@@ -1,4 +1,4 @@
-//! The state file: its lock and its header. The rest of the file is the arena.
+//! The state file: its lock and its length. It holds a header and then the arena.
 //!
 //! A file that is refused is left exactly as it was.
 
@@ -9,13 +9,13 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{SeekFrom, fstatfs, seek};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+use zerocopy::{FromZeros, IntoBytes};
 
+use super::Config;
 use super::arena::PAGE_SIZE;
+use super::header::{Header, VERSION};
 use super::mapping::Mapping;
 
-const MAGIC: [u8; 8] = *b"RADIXBLK";
-const VERSION: u32 = 1;
 /// The file grows in steps of this, or of its filesystem's page if that is larger.
 const STEP: u64 = 2 << 20;
 const MAX_LEN: u64 = (PAGE_SIZE as u64) << 31;
@@ -36,7 +36,7 @@ pub enum Problem {
     InUse,
     #[error("it is not a radixblk state file, or its header is damaged; it was left untouched")]
     Foreign,
-    #[error("it has format version {0}, and this radixblk reads version {VERSION}")]
+    #[error("it has format version {0}, and this radixblk reads versions 1 to {VERSION}")]
     Version(u32),
     #[error("it holds a disk of another size: {found} bytes, but --size asks for {wanted}")]
     Size { found: u64, wanted: u64 },
@@ -44,58 +44,22 @@ pub enum Problem {
     Rebooted,
     #[error("it is damaged ({0}); remove it to start afresh")]
     Damaged(&'static str),
-}
-
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
-    magic: [u8; 8],
-    version: u32,
-    /// CRC-32C of `size` and `boot_id`.
-    checksum: u32,
-    size: u64,
-    boot_id: [u8; 36],
-    /// `FILLING` until the disk is complete, then `READY`. Damage is unlikely to make either.
-    stage: [u8; 4],
-}
-
-const FILLING: [u8; 4] = *b"fill";
-const READY: [u8; 4] = *b"DONE";
-
-impl Header {
-    fn new(size: u64) -> io::Result<Self> {
-        let mut header = Self::new_zeroed();
-        (header.magic, header.version, header.size) = (MAGIC, VERSION, size);
-        File::open("/proc/sys/kernel/random/boot_id")?.read_exact_at(&mut header.boot_id, 0)?;
-        (header.checksum, header.stage) = (header.expected_checksum(), FILLING);
-        Ok(header)
-    }
-
-    fn expected_checksum(&self) -> u32 {
-        crc32c::crc32c_append(crc32c::crc32c(self.size.as_bytes()), &self.boot_id)
-    }
-
-    /// Whether the file holds a complete disk that fits `wanted`.
-    fn check(&self, wanted: &Self) -> Result<bool, Problem> {
-        if self.magic != MAGIC {
-            Err(Problem::Foreign)
-        } else if self.version != VERSION {
-            Err(Problem::Version(self.version))
-        } else if self.checksum != self.expected_checksum() {
-            Err(Problem::Damaged("the header's checksum is wrong"))
-        } else if self.stage == FILLING {
-            Ok(false)
-        } else if self.stage != READY {
-            Err(Problem::Damaged("the header's stage is unknown"))
-        } else if self.boot_id != wanted.boot_id {
-            Err(Problem::Rebooted)
-        } else if self.size != wanted.size {
-            let (found, wanted) = (self.size, wanted.size);
-            Err(Problem::Size { found, wanted })
-        } else {
-            Ok(true)
-        }
-    }
+    #[error(
+        "it is damaged (the header's checksum is wrong for format version {0}); \
+         remove it to start afresh"
+    )]
+    Checksum(u32),
+    #[error("it holds only the changes to a base image; give that image with --base")]
+    NeedsBase,
+    #[error(
+        "it holds a disk that has no base image; leave out --base, or remove it to start afresh"
+    )]
+    HasNoBase,
+    #[error(
+        "it holds the changes to another base image, or that image has changed; \
+         give --base the one that it began with, or remove it to start afresh"
+    )]
+    OtherBase,
 }
 
 /// An open state file, locked against other processes.
@@ -110,15 +74,15 @@ pub struct StateFile {
 }
 
 impl StateFile {
-    /// Opens or creates the file for a disk of `size` bytes in an arena of `len` bytes.
-    pub fn open(path: &Path, size: u64, len: u64) -> Result<Self, StateError> {
-        Self::try_open(path, size, len).map_err(|problem| StateError {
+    /// Opens or creates the file for the disk of `config`, in an arena of `len` bytes.
+    pub fn open(path: &Path, config: &Config, len: u64) -> Result<Self, StateError> {
+        Self::try_open(path, config, len).map_err(|problem| StateError {
             path: path.into(),
             problem,
         })
     }
 
-    fn try_open(path: &Path, size: u64, len: u64) -> Result<Self, Problem> {
+    fn try_open(path: &Path, config: &Config, len: u64) -> Result<Self, Problem> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).mode(0o600);
         let file = options.open(path)?;
@@ -126,7 +90,7 @@ impl StateFile {
             TryLockError::WouldBlock => Problem::InUse,
             TryLockError::Error(error) => error.into(),
         })?;
-        let header = Header::new(size)?;
+        let header = Header::new(config)?;
         let ready = is_ready(&file, &header)?;
         let granule = granule(&file, path)?;
         let step = STEP.max(granule as u64);
@@ -160,9 +124,16 @@ impl StateFile {
     }
 
     pub fn mark_ready(&self) {
-        self.head
-            .bytes()
-            .write(std::mem::offset_of!(Header, stage), READY);
+        Header::mark_ready(self.head.bytes());
+    }
+
+    /// What identifies the base or the image that the disk began with.
+    pub fn origin(&self) -> Option<[u8; 16]> {
+        self.head.bytes().read::<Header>(0).origin()
+    }
+
+    pub fn set_image(&self, image: [u8; 16]) {
+        Header::set_image(self.head.bytes(), image);
     }
 
     /// Maps the arena. Its end lies beyond the file's until [`Self::grow`].

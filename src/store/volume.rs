@@ -4,21 +4,16 @@
 //! A worker holds a [`Handle`] for its life and an [`Access`] for each batch. A thread that holds
 //! an `Access` must not call anything that pauses, on any volume.
 
-use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
-use super::arena::{Arena, Full, PAGE_SIZE, PageId, Urgency};
+use super::arena::{Arena, PAGE_SIZE};
 use super::batch_lock::{BatchLock, BatchLocks};
 use super::catalog::{Listing, Record};
 use super::free::PageSet;
-use super::sync::{AtomicBool, AtomicU32, Mutex, MutexGuard, lock};
-use super::tree::{self, Found, Local, Need, Subtree, Tally, Tree};
-use super::{Error, Store};
-use crate::memory::Span;
-use crate::memory::cpu;
-
-const PAGE: u64 = PAGE_SIZE as u64;
+use super::sync::{AtomicBool, AtomicU32, Mutex, lock};
+use super::tree::{self, Local, Subtree, Tree};
+use super::{Access, Base, Error, Store};
 
 /// The part of a volume that the reclaimer also sees.
 pub struct Core {
@@ -26,10 +21,11 @@ pub struct Core {
     record: Option<Record>,
     own_root: AtomicU32,
     height: u32,
+    base_pages: u64,
     node_lock: Mutex<()>,
     batch_locks: BatchLocks<Local>,
     /// Some worker holds retired pages.
-    has_retired: AtomicBool,
+    pub(super) has_retired: AtomicBool,
 }
 
 impl Core {
@@ -41,6 +37,7 @@ impl Core {
                 .record
                 .map_or(&self.own_root, |record| record.root(arena)),
             height: self.height,
+            base_pages: self.base_pages,
             node_lock: &self.node_lock,
         }
     }
@@ -65,8 +62,8 @@ impl Core {
 }
 
 pub struct Volume {
-    store: Arc<Store>,
-    core: Arc<Core>,
+    pub(super) store: Arc<Store>,
+    pub(super) core: Arc<Core>,
     /// A listed volume stays in the catalog when it is dropped, unless this is set.
     unlisted: Mutex<bool>,
 }
@@ -77,20 +74,28 @@ impl Volume {
         Self::listed(store, listing, || None)
     }
 
-    /// Makes an empty volume of `size` bytes that ends with this process.
+    /// Makes a volume of `size` zeros, with no base, that ends with this process.
     pub fn scratch(store: &Arc<Store>, size: u64) -> Self {
-        Self::new(store, None, tree::height_for(size))
+        Self::new(store, None, tree::height_for(size), 0)
     }
 
     pub(super) fn adopt(store: &Arc<Store>, record: Record) -> Self {
-        Self::new(store, Some(record), tree::height_for(store.size))
+        let base_size = store.base().map_or(0, |base| base.size().min(store.size));
+        let base_pages = base_size.div_ceil(PAGE_SIZE as u64);
+        Self::new(
+            store,
+            Some(record),
+            tree::height_for(store.size),
+            base_pages,
+        )
     }
 
-    fn new(store: &Arc<Store>, record: Option<Record>, height: u32) -> Self {
+    fn new(store: &Arc<Store>, record: Option<Record>, height: u32, base_pages: u64) -> Self {
         let core = Arc::new(Core {
             record,
             own_root: AtomicU32::new(0),
             height,
+            base_pages,
             node_lock: Mutex::new(()),
             batch_locks: BatchLocks::new(),
             has_retired: AtomicBool::new(false),
@@ -115,8 +120,13 @@ impl Volume {
     }
 
     #[inline]
-    fn tree(&self) -> Tree<'_> {
+    pub(super) fn tree(&self) -> Tree<'_> {
         self.core.tree(&self.store.arena)
+    }
+
+    /// The base that shows through this volume.
+    pub fn base(&self) -> Option<&Arc<dyn Base>> {
+        self.store.base().filter(|_| self.core.base_pages != 0)
     }
 
     fn share(&self) -> Option<Subtree> {
@@ -141,7 +151,7 @@ impl Volume {
 
     /// As [`Self::copy`], but the copy ends with this process.
     pub fn scratch_copy(&self) -> Self {
-        let copy = Self::new(&self.store, None, self.core.height);
+        let copy = Self::new(&self.store, None, self.core.height, self.core.base_pages);
         copy.restore(self);
         copy
     }
@@ -219,134 +229,5 @@ impl Handle {
 
     pub fn volume(&self) -> &Volume {
         &self.volume
-    }
-}
-
-/// A batch: while it lasts, no page that it finds is freed and no snapshot is taken.
-pub struct Access<'a> {
-    local: MutexGuard<'a, Local>,
-    tree: Tree<'a>,
-    volume: &'a Volume,
-}
-
-impl<'a> Access<'a> {
-    /// The page at `index`, if it is there and meets the `need`. An absent page reads as zeros.
-    #[inline(always)]
-    pub fn page(&self, index: u64, need: Need) -> Option<Span<'a>> {
-        Some(self.tree.arena.bytes(self.tree.find(index, need)?))
-    }
-
-    /// Starts loading, for the first few `indexes`, the entry that is least likely to be cached.
-    #[inline]
-    pub fn prefetch(&self, indexes: impl Iterator<Item = u64>) {
-        let mut entries = [self.tree.root.as_ptr(); 16];
-        for (entry, index) in entries.iter_mut().zip(indexes) {
-            if let Some(found) = self.tree.last_entries(index) {
-                *entry = found[0].as_ptr();
-            }
-        }
-        for entry in entries.iter() {
-            cpu::prefetch(entry.cast());
-        }
-    }
-
-    /// As [`Self::page`], with those after it that lie side by side in memory: `limit` at most.
-    pub fn run(&self, index: u64, limit: usize, need: Need) -> Option<Span<'a>> {
-        let (first, count) = self.tree.run(index, limit, need)?;
-        Some(self.tree.arena.run(first, count))
-    }
-
-    /// Has `fill` write the disk from byte `offset` of the page at `index` on, although that page
-    /// may be absent or shared. It writes some of the next `len` bytes: either part of that page,
-    /// or whole pages. Returns how many bytes.
-    #[inline]
-    pub fn write(
-        &mut self,
-        index: u64,
-        offset: usize,
-        len: usize,
-        mut fill: impl FnMut(Span),
-    ) -> Result<usize, Full> {
-        let (tree, arena) = (self.tree, self.tree.arena);
-        if offset == 0 && len >= PAGE_SIZE {
-            let fill = |first, count| fill(arena.run(first, count));
-            return Ok(
-                tree.write_whole(&mut self.local, index, len / PAGE_SIZE, fill)? * PAGE_SIZE,
-            );
-        }
-        let len = len.min(PAGE_SIZE - offset);
-        let change = |page| fill(arena.bytes(page).slice(offset, len));
-        tree.write_part(&mut self.local, index, Urgency::Normal, change)?;
-        Ok(len)
-    }
-
-    /// Makes `bytes` read as zeros, and drops the pages that lie wholly inside.
-    pub fn zero(&mut self, mut bytes: Range<u64>) -> Result<(), Full> {
-        if bytes.end == self.volume.store.size && !bytes.is_empty() {
-            // The rest of a last, partial page is not part of the disk.
-            bytes.end = bytes.end.next_multiple_of(PAGE);
-        }
-        let whole = bytes.start.div_ceil(PAGE)..bytes.end / PAGE;
-        self.tree.discard(&mut self.local, &whole)?;
-        let head_end = bytes.end.min(whole.start * PAGE);
-        self.zero_part(bytes.start..head_end)?;
-        self.zero_part(head_end.max(whole.end * PAGE)..bytes.end)
-    }
-
-    /// Zeros `bytes`, which lie in one page.
-    fn zero_part(&mut self, bytes: Range<u64>) -> Result<(), Full> {
-        let index = bytes.start / PAGE;
-        if bytes.is_empty() || self.page(index, Need::Any).is_none() {
-            return Ok(());
-        }
-        let arena = self.tree.arena;
-        let (offset, len) = (
-            (bytes.start % PAGE) as usize,
-            (bytes.end - bytes.start) as usize,
-        );
-        let change = |page: PageId| arena.bytes(page).slice(offset, len).zero();
-        self.tree
-            .write_part(&mut self.local, index, Urgency::Reserve, change)
-    }
-
-    /// Overwrites with zeros the pages wholly inside `bytes` that no other volume holds.
-    pub fn scrub(&self, bytes: Range<u64>) {
-        let whole = bytes.start.div_ceil(PAGE)..bytes.end / PAGE;
-        let _ = self.tree.scan(&whole, &mut |found| {
-            if !found.shared {
-                self.tree.arena.fill(found.page, None);
-            }
-            ControlFlow::<()>::Continue(())
-        });
-    }
-
-    /// Calls `visit(index, shared)` for each page present in `pages`, ascending, until it breaks.
-    pub fn scan<B>(
-        &self,
-        pages: Range<u64>,
-        mut visit: impl FnMut(u64, bool) -> ControlFlow<B>,
-    ) -> Option<B> {
-        if pages.is_empty() {
-            return None;
-        }
-        let mut visit = |found: Found| visit(found.index, found.shared);
-        self.tree.scan(&pages, &mut visit).break_value()
-    }
-
-    /// The pages that this handle has added so far.
-    pub fn tally(&self) -> Tally {
-        self.local.tally
-    }
-}
-
-impl Drop for Access<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        let has_retired = &self.volume.core.has_retired;
-        let littered = !self.local.retired.is_empty() || !self.local.emptied.is_empty();
-        if littered && !has_retired.load(Relaxed) {
-            has_retired.store(true, SeqCst);
-            self.volume.store.reclaimer.wake();
-        }
     }
 }

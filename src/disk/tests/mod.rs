@@ -1,5 +1,6 @@
 //! Tests of the disk and the store below it, with no transport.
 
+mod base;
 mod model;
 mod state_file;
 mod threads;
@@ -29,6 +30,7 @@ fn options(size: u64, max_memory: u64, state: Option<&Path>) -> PoolOptions {
         max_memory: Some(max_memory),
         prealloc: false,
         state: state.map(Into::into),
+        ..PoolOptions::default()
     }
 }
 

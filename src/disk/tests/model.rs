@@ -49,7 +49,7 @@ impl Modelled {
         for (name, bytes) in &self.snapshots {
             let (view, mut read) = (self.disk.view(Some(name)).unwrap(), vec![1; bytes.len()]);
             for (start, part) in WINDOWS.iter().zip(read.chunks_mut(WINDOW as usize)) {
-                view.read_at(*start, part);
+                view.read_at(*start, part).unwrap();
             }
             assert!(read == *bytes, "snapshot {name}");
         }

@@ -41,7 +41,7 @@ fn two_queues_write_one_page_while_snapshots_come_and_go() {
             let after = acknowledged.each_ref().map(|done| done.load(SeqCst));
             thread::yield_now();
             let mut page = [0; 1024];
-            view.read_at(0, &mut page);
+            view.read_at(0, &mut page).unwrap();
             for (sector, bytes) in page.chunks(512).enumerate() {
                 assert!((before[sector]..=after[sector] + 1).contains(&stamp(bytes)));
             }

@@ -7,7 +7,7 @@ pub use crate::store::arena::{Full, PageId, Spare, Urgency};
 
 pub const NODE_BITS: u32 = 1;
 pub const PAGE_SIZE: usize = 8;
-const PAGES: usize = 12;
+const PAGES: usize = 14;
 
 pub struct Arena {
     pages: [[AtomicU32; 2]; PAGES],
@@ -21,7 +21,7 @@ impl Arena {
         Self {
             pages: std::array::from_fn(|_| [0xbad, 0xbad].map(AtomicU32::new)),
             sharers: std::array::from_fn(|_| AtomicU32::new(0)),
-            live: std::sync::Mutex::new(vec![false]),
+            live: std::sync::Mutex::new(vec![false; 2]),
         }
     }
 

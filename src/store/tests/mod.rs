@@ -53,6 +53,7 @@ impl World {
             arena,
             root,
             height: HEIGHT,
+            base_pages: 0,
             node_lock,
         }
     }
@@ -61,7 +62,7 @@ impl World {
         let change = |page| self.arena.node(page)[sector].store(value, Relaxed);
         let mut local = self.batch_locks.enter(batch_lock);
         self.tree(&self.root)
-            .write_part(&mut local, 0, Urgency::Normal, change)
+            .write_part(&mut local, 0, Urgency::Normal, |_| (), change)
             .unwrap();
     }
 

@@ -1,8 +1,13 @@
 //! The copy-on-write radix tree: from a page's index on the disk to a page of the arena.
 //!
-//! A node is a page of 1,024 entries, and each level resolves ten bits of the index. An entry is
-//! zero (nothing below: reads as zeros) or a page number, with the `OWNED` bit if nothing else
-//! points to that page. Level 0 is the data.
+//! A node is a page of 1,024 entries, and each level resolves ten bits of the index. Level 0 is the
+//! data. An entry is one of:
+//!
+//! - `ABSENT`: nothing lies below, so the base shows. Where there is none, that reads as zeros.
+//! - `ZEROS`: all below reads as zeros, and hides the base.
+//! - A page number, with the `OWNED` bit if nothing else points to that page.
+//!
+//! The rules:
 //!
 //! - A page may be changed in place only if every entry on its path is `OWNED`. The bits inside
 //!   a shared node mean nothing, so clearing the root's bit shares the whole tree.
@@ -10,8 +15,9 @@
 //! - A reference is never dropped here, only *retired*. It is dropped after the next pause, when
 //!   no worker can still be on its way through it.
 //!
-//! This file finds pages and shares trees. `write`, `discard` and `scan` do the rest.
+//! This file finds pages and shares trees. `write`, `discard`, `scan` and `compare` do the rest.
 
+mod compare;
 mod discard;
 mod scan;
 mod write;
@@ -19,17 +25,21 @@ mod write;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
+pub use compare::{Kind, Skip};
+pub use discard::Leave;
 pub use scan::Found;
 
 use super::arena::{Arena, NODE_BITS, PAGE_SIZE, PageId, Spare};
 use super::sync::{AtomicU32, Mutex};
 
+const ABSENT: u32 = 0;
+pub const ZEROS: u32 = 1;
 const OWNED: u32 = 1 << 31;
 
 /// The page that an entry points to.
 #[inline]
 pub fn target(entry: u32) -> Option<PageId> {
-    (entry != 0).then_some(entry & !OWNED)
+    (entry > ZEROS).then_some(entry & !OWNED)
 }
 
 /// The levels of nodes that a disk of `size` bytes needs.
@@ -107,6 +117,8 @@ pub struct Tree<'a> {
     pub arena: &'a Arena,
     pub root: &'a AtomicU32,
     pub height: u32,
+    /// The base lies below the indexes up to here. Zero if there is none.
+    pub base_pages: u64,
     /// Held to make a node `OWNED`, which happens once for each 4 MiB at most.
     pub node_lock: &'a Mutex<()>,
 }
@@ -131,6 +143,26 @@ impl<'a> Tree<'a> {
             owned &= entry;
         }
         target(entry).filter(|_| need == Need::Any || owned & OWNED != 0)
+    }
+
+    /// The page that holds `index`, or else where its bytes come from.
+    #[inline]
+    pub fn look_up(self, index: u64) -> Result<PageId, Kind> {
+        let mut entry = self.root.load(Acquire);
+        for level in (1..=self.height).rev() {
+            let Some(node) = target(entry) else { break };
+            entry = self.slot(node, level, index).load(Acquire);
+        }
+        match target(entry) {
+            Some(page) => Ok(page),
+            None if self.shows_base(entry, index) => Err(Kind::Base),
+            None => Err(Kind::Zeros),
+        }
+    }
+
+    #[inline]
+    fn shows_base(self, entry: u32, index: u64) -> bool {
+        entry == ABSENT && index < self.base_pages
     }
 
     /// The entries from that of `index` to the end of its lowest node, found without loading them.
@@ -163,7 +195,7 @@ impl<'a> Tree<'a> {
 
     /// In a pause: puts `contents` in the tree and returns what was there.
     pub fn replace(self, contents: Option<Subtree>) -> Option<Subtree> {
-        let entry = contents.map_or(0, |subtree| subtree.page);
+        let entry = contents.map_or(ABSENT, |subtree| subtree.page);
         let level = self.height;
         target(self.root.swap(entry, SeqCst)).map(|page| Subtree { page, level })
     }

@@ -62,13 +62,14 @@ impl<'a> Tree<'a> {
     }
 
     /// Makes the page at `index` this tree's own and lets `change` write to part of it, perhaps
-    /// more than once.
+    /// more than once. A page of the base is first filled by `fill_from_base`.
     pub fn write_part(
         self,
         local: &mut Local,
         index: u64,
         urgency: Urgency,
-        mut change: impl FnMut(PageId),
+        fill_from_base: impl Fn(PageId),
+        change: impl Fn(PageId),
     ) -> Result<(), Full> {
         let slot = &self.own_path(local, index, urgency)?[0];
         loop {
@@ -81,7 +82,11 @@ impl<'a> Tree<'a> {
                 Some(page) if !self.arena.is_shared(page) => claim(slot, entry),
                 old => {
                     let page = self.arena.allocate(&mut local.spare, urgency)?;
-                    self.arena.fill(page, old);
+                    if self.shows_base(entry, index) {
+                        fill_from_base(page);
+                    } else {
+                        self.arena.fill(page, old);
+                    }
                     change(page);
                     if publish(local, slot, entry, Subtree { page, level: 0 }) {
                         return Ok(());
@@ -131,12 +136,23 @@ impl<'a> Tree<'a> {
             return Ok(());
         }
         let page = self.arena.allocate(&mut local.spare, urgency)?;
-        for (position, copy) in self.arena.node(page).iter().enumerate() {
-            let child = old.and_then(|old| target(self.arena.node(old)[position].load(Acquire)));
-            if let Some(child) = child {
-                self.arena.add_reference(child);
+        let copies = self.arena.node(page);
+        match old {
+            Some(old) => {
+                for (copy, child) in copies.iter().zip(self.arena.node(old)) {
+                    let child = child.load(Acquire) & !OWNED;
+                    if let Some(child) = target(child) {
+                        self.arena.add_reference(child);
+                    }
+                    copy.store(child, Relaxed);
+                }
             }
-            copy.store(child.unwrap_or(0), Relaxed);
+            // The mark goes on holding for all that lies below.
+            None => {
+                for copy in copies {
+                    copy.store(entry, Relaxed);
+                }
+            }
         }
         publish(local, slot, entry, Subtree { page, level });
         Ok(())
