@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::ErrorKind;
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Output};
 use std::sync::mpsc;
 use std::thread;
@@ -70,11 +71,22 @@ fn executable_memory_is_stopped() {
 
 #[test]
 fn starting_a_program_fails() {
-    let output = in_new_process(|| {
+    assert_stopped(libc::SYS_execve, || {
+        // Outside the sandbox the same program starts.
+        assert!(Command::new("true").status().unwrap().success());
         enter().unwrap();
-        Command::new("true").status().unwrap();
+        drop(Command::new("true").exec());
     });
-    assert!(!output.status.success(), "{output:?}");
+}
+
+#[test]
+fn making_a_process_is_stopped() {
+    assert_stopped(libc::SYS_clone, || {
+        enter().unwrap();
+        let no_stack = 0;
+        // SAFETY: this is `fork`. If it got through, both processes would only print and exit.
+        unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, no_stack, 0, 0, 0) };
+    });
 }
 
 #[test]
