@@ -20,6 +20,7 @@ mod client;
 mod control;
 mod crash;
 mod disk;
+mod durability;
 mod error;
 #[doc(hidden)]
 pub mod harness;

@@ -1,12 +1,12 @@
 //! `radixblk crash-test`: its arguments, and what it prints.
 
-use std::fs::File;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
+use indicatif::ProgressBar;
 
 use super::image_options::ImageOptions;
 use super::signals::stop_signals;
@@ -59,7 +59,7 @@ pub struct Args {
     #[arg(long)]
     ignore_flushes: bool,
 
-    /// Tear writes only at multiples of this size [default: the log's, 512]
+    /// Tear writes only at multiples of this size [default: the disk's block size]
     #[arg(long, value_name = "SIZE", value_parser = parse_sector_size)]
     sector_size: Option<u64>,
 
@@ -91,17 +91,26 @@ pub fn run(args: Args) -> Result<ExitCode, Error> {
     };
     let cpus = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let began = Instant::now();
-    let Some(mut failure) = runner.first_failure(&states, args.jobs.unwrap_or(cpus))? else {
+    let bar = crate::image::progress_bar("checking", states.len() as u64, "{pos}/{len} states");
+    let failure = runner.first_failure(&states, args.jobs.unwrap_or(cpus), || bar.inc(1));
+    drop(bar);
+    let Some(mut failure) = failure? else {
         let (count, seconds) = (states.len(), began.elapsed().as_secs_f64());
         let plural = if count == 1 { "" } else { "s" };
         let kinds = crash::summarize(&states);
         say(format!(
             "{count} state{plural} passed in {seconds:.1} s: {kinds}"
         ));
+        if replay.log().ended_early() && args.only.is_none() {
+            return Err(Error::EndedEarly);
+        }
         return Ok(ExitCode::SUCCESS);
     };
     if args.only.is_none() {
-        failure = runner.shrink(failure)?;
+        let spinner = ProgressBar::new_spinner();
+        failure = runner.shrink(failure, |losses| {
+            spinner.set_message(format!("shrinking: {losses} lost writes"));
+        })?;
     }
     print_failure(&args, &runner, &failure);
     Ok(ExitCode::FAILURE)
@@ -113,14 +122,8 @@ fn say(line: String) {
 }
 
 fn open_replay(args: &Args) -> Result<Replay, Error> {
-    let in_log = |cause| Error::Log {
-        path: args.log.clone(),
-        cause,
-    };
-    let file = File::open(&args.log).map_err(|error| in_log(error.into()))?;
-    let log = Log::read(&file).map_err(in_log)?;
     let image = args.image_options.open(args.image.as_deref())?;
-    Replay::new(log, file, image, args.size)
+    Replay::open(&args.log, image, args.size)
 }
 
 fn choose_states(args: &Args, log: &Log) -> Result<Vec<State>, Error> {

@@ -2,23 +2,30 @@
 //!
 //! While a guest runs, `writer` records its writes, flushes and marks. Later, `crash-test`:
 //!
-//! 1. reads the entries back (`log`),
-//! 2. cuts them into stretches between flushes (`window`) and chooses states there (`plan`),
-//! 3. works out each state's contents (`replay`) and patches an image to match (`scratch`),
-//! 4. runs the user's command on it (`check`), on several threads (`runner`),
-//! 5. and reduces a failure to the writes that matter (`shrink`, `report`).
+//! 1. reads the entries back (`reader`, `log`),
+//! 2. cuts them into stretches in which nothing becomes durable (`window`),
+//! 3. chooses states there, at random (`plan`, `sample`) or by rule (`stretch`),
+//! 4. works out each state's contents (`replay`), and puts them in an image file (`scratch`) or on
+//!    a disk that is being served (`live_disk`),
+//! 5. runs the user's command on it (`check`), on several threads (`runner`),
+//! 6. and reduces a failure to the writes that matter (`shrink`, `report`).
+//!
+//! What is durable, and how the rest can tear, is for `crate::durability` to say.
 
 mod check;
-mod extents;
 mod format;
+mod live_disk;
 mod log;
 mod plan;
+mod reader;
 mod replay;
 mod report;
 mod runner;
+mod sample;
 mod scratch;
 mod shrink;
 mod state;
+mod stretch;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -29,13 +36,15 @@ use std::io;
 use std::path::PathBuf;
 
 pub use check::Check;
-pub use log::{Log, LogError};
+pub use live_disk::LiveDisk;
+pub use log::Log;
 pub use plan::{Selection, Shard, plan};
+pub use reader::LogError;
 pub use replay::Replay;
 pub use report::{describe, summarize};
 pub use runner::{FailedState, Runner};
 pub use state::State;
-pub use writer::LogWriter;
+pub use writer::{record, record_from};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -47,6 +56,14 @@ pub enum Error {
     NoSize,
     #[error("the disk held data when this log began; give --image with what it held")]
     NoImage,
+    #[error("--image is not what the disk held when this log began: its contents differ")]
+    WrongImage,
+    #[error("the disk was blank when this log began, and --image is not; leave it out")]
+    NeedlessImage,
+    #[error("the log is incomplete: recording failed while the guest went on, so record it again")]
+    EndedEarly,
+    #[error(transparent)]
+    Disk(#[from] crate::disk::Error),
     #[error("the disk has {size} bytes, but the log and the image need {needed}; give --size")]
     TooSmall { size: u64, needed: u64 },
     #[error("the log has no mark {wanted:?}; its first marks are {first:?}")]

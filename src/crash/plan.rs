@@ -11,10 +11,12 @@ use rand_pcg::Pcg64;
 
 use super::Error;
 use super::log::Log;
+use super::sample::Sampler;
 use super::state::State;
-use super::window::{Sampler, Windows, below};
+use super::window::Changes;
+use crate::durability::below;
 
-/// A window that repeats itself this many times in a row has nothing more to give.
+/// After this many repeats in a row, chance has nothing more to find in a window.
 const MAX_REPEATS: usize = 100;
 
 #[derive(Clone, Debug, Default)]
@@ -25,7 +27,7 @@ pub struct Selection {
     pub states: Option<usize>,
     pub seed: u64,
     pub ignore_flushes: bool,
-    /// The unit that never tears. `None` takes the log's.
+    /// The unit that never tears. `None` takes the disk's block size from the log.
     pub sector_size: Option<u64>,
     pub shard: Option<Shard>,
 }
@@ -37,15 +39,27 @@ pub struct Shard {
     count: usize,
 }
 
+impl Shard {
+    pub fn new(index: usize, count: usize) -> Option<Self> {
+        (1..=count)
+            .contains(&index)
+            .then_some(Self { index, count })
+    }
+
+    /// This shard's share of `all`, evenly spread.
+    pub fn pick<T>(self, all: Vec<T>) -> Vec<T> {
+        let share = all.into_iter().skip(self.index - 1).step_by(self.count);
+        share.collect()
+    }
+}
+
 impl FromStr for Shard {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = |number: &str| number.trim().parse().ok();
         text.split_once('/')
-            .and_then(|(index, count)| parse(index).zip(parse(count)))
-            .filter(|(index, count)| (1..=*count).contains(index))
-            .map(|(index, count)| Self { index, count })
+            .and_then(|(index, count)| Self::new(parse(index)?, parse(count)?))
             .ok_or("expected I/N with I from 1 to N, like 2/4")
     }
 }
@@ -53,8 +67,9 @@ impl FromStr for Shard {
 /// The states to check, ordered by their cuts so that each differs little from the last.
 pub fn plan(log: &Log, selection: &Selection) -> Result<Vec<State>, Error> {
     let start = find_start(log, selection.after.as_deref())?;
-    let windows = Windows::new(log, start, selection.ignore_flushes);
-    let samplers = windows.samplers(log, selection.sector_size.unwrap_or(log.sector_size));
+    let changes = Changes::new(log, start, selection);
+    let windows = changes.windows();
+    let samplers: Vec<_> = windows.iter().map(Sampler::new).collect();
     if samplers.is_empty() {
         return Err(Error::NoWrites);
     }
@@ -64,9 +79,7 @@ pub fn plan(log: &Log, selection: &Selection) -> Result<Vec<State>, Error> {
         seen: HashSet::new(),
         states: Vec::new(),
     };
-    let mut flush_points = vec![State::new(log, start, Vec::new())];
-    flush_points.extend(samplers.iter().map(Sampler::flush_point));
-    chooser.add_flush_points(flush_points);
+    chooser.add_flush_points(changes.flush_points(&windows));
     match selection.states {
         Some(_) => chooser.add_in_turns(samplers),
         None => {
@@ -76,9 +89,10 @@ pub fn plan(log: &Log, selection: &Selection) -> Result<Vec<State>, Error> {
         }
     }
     chooser.states.sort_by_key(|state| state.cut);
-    let Shard { index, count } = selection.shard.unwrap_or(Shard { index: 1, count: 1 });
-    let share = chooser.states.into_iter().skip(index - 1).step_by(count);
-    Ok(share.collect())
+    Ok(match selection.shard {
+        Some(shard) => shard.pick(chooser.states),
+        None => chooser.states,
+    })
 }
 
 fn find_start(log: &Log, after: Option<&str>) -> Result<usize, Error> {
@@ -129,7 +143,7 @@ impl Chooser {
     fn add_window(&mut self, mut sampler: Sampler<'_>) {
         while self.add_subset(&mut sampler) {}
         self.add_some(sampler.sample_size(), |chooser| {
-            chooser.add_sample(&sampler)
+            chooser.add_sample(&mut sampler)
         });
     }
 
@@ -145,6 +159,7 @@ impl Chooser {
                     (below(&mut chooser.random, 4) == 0 && chooser.add_sample(sampler))
                         || chooser.add_subset(sampler)
                         || chooser.add_sample(sampler)
+                        || chooser.add_any(sampler)
                 })
             });
         }
@@ -164,10 +179,22 @@ impl Chooser {
         false
     }
 
-    fn add_sample(&mut self, sampler: &Sampler<'_>) -> bool {
-        (0..MAX_REPEATS).any(|_| {
+    fn add_sample(&mut self, sampler: &mut Sampler<'_>) -> bool {
+        for _ in 0..MAX_REPEATS {
+            if sampler.is_dry {
+                break;
+            }
             let state = sampler.sample(&mut self.random);
-            self.add(state)
-        })
+            if self.add(state) {
+                return true;
+            }
+        }
+        sampler.is_dry = true;
+        false
+    }
+
+    /// Finds the states that chance has missed, so that a large enough number gives every one.
+    fn add_any(&mut self, sampler: &mut Sampler<'_>) -> bool {
+        std::iter::from_fn(|| sampler.next_of_all()).any(|state| self.add(state))
     }
 }

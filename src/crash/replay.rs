@@ -8,12 +8,26 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use super::Error;
-use super::extents::{Extent, ExtentMap, Origin, overlap};
-use super::log::Log;
+use super::log::{Beginning, Log};
 use super::state::State;
-use crate::image::{self, Image};
+use crate::image::{self, Digest, Digester, Image};
+use crate::util::{RangeMap, overlap};
+
+/// Where some bytes of the disk come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Origin {
+    /// Nothing was ever written here.
+    Blank,
+    /// The starting image, at the same offset.
+    Base,
+    /// The change that this entry of the log makes.
+    Entry(usize),
+}
+
+type Extent = (Range<u64>, Origin);
 
 pub struct Replay {
     pub(super) log: Log,
@@ -21,21 +35,37 @@ pub struct Replay {
     /// A sparse raw copy of the starting image.
     base: File,
     size: u64,
-    start: ExtentMap,
+    start: RangeMap<Origin>,
     /// For each entry, what its range held just before it.
     covered: Vec<Vec<Extent>>,
 }
 
 impl Replay {
-    /// `log` is what was read from `log_file`. The disk is as large as the user, the log or the
-    /// image says, in that order.
+    /// Reads the log at `path`. The rest is as for [`Self::new`].
+    pub fn open(path: &Path, image: Option<Image>, size: Option<u64>) -> Result<Self, Error> {
+        let in_log = |cause| Error::Log {
+            path: path.to_owned(),
+            cause,
+        };
+        let file = File::open(path).map_err(|error| in_log(error.into()))?;
+        let log = Log::read(&file).map_err(in_log)?;
+        Self::new(log, file, image, size)
+    }
+
+    /// `log` is what was read from `log_file`, and `image` what the disk held before it. The disk
+    /// is as large as the user, the log or the image says, in that order.
     pub fn new(
         log: Log,
         log_file: File,
         image: Option<Image>,
         size: Option<u64>,
     ) -> Result<Self, Error> {
-        if log.has_base && image.is_none() {
+        let needs_image = match log.beginning {
+            Beginning::Unknown => false,
+            Beginning::SomeData => true,
+            Beginning::Exactly(digest) => digest != Digest::blank(),
+        };
+        if needs_image && image.is_none() {
             return Err(Error::NoImage);
         }
         let image_size = image.as_ref().map(Image::size);
@@ -46,12 +76,15 @@ impl Replay {
             return Err(Error::TooSmall { size, needed });
         }
         let base = tempfile::tempfile()?;
-        let mut start = ExtentMap::blank();
+        let mut start = RangeMap::new(Origin::Blank);
         if let Some(image) = image {
+            let mut digester = Digester::new();
             image.load(|offset, data| {
+                digester.add(offset, data);
                 start.set(offset..offset + data.len() as u64, Origin::Base);
                 base.write_all_at(data, offset).map_err(Error::from)
             })?;
+            check_beginning(&log, digester.finish())?;
         }
         Ok(Self {
             covered: covered_extents(&log, start.clone()),
@@ -65,6 +98,11 @@ impl Replay {
 
     pub fn log(&self) -> &Log {
         &self.log
+    }
+
+    /// The disk's size in bytes.
+    pub fn size(&self) -> u64 {
+        self.size
     }
 
     /// The disk before the first entry.
@@ -98,10 +136,20 @@ impl Replay {
     }
 }
 
-fn covered_extents(log: &Log, mut map: ExtentMap) -> Vec<Vec<Extent>> {
+/// With any other image, the states would be ones that never were, and could hide a real fault.
+fn check_beginning(log: &Log, found: Digest) -> Result<(), Error> {
+    match log.beginning {
+        Beginning::Exactly(expected) if expected == found => Ok(()),
+        Beginning::Exactly(expected) if expected == Digest::blank() => Err(Error::NeedlessImage),
+        Beginning::Exactly(_) => Err(Error::WrongImage),
+        Beginning::SomeData | Beginning::Unknown => Ok(()),
+    }
+}
+
+fn covered_extents(log: &Log, mut map: RangeMap<Origin>) -> Vec<Vec<Extent>> {
     let mut covered = vec![Vec::new(); log.entries.len()];
     for (entry, change) in log.changes(0..log.entries.len()) {
-        covered[entry] = map.get(change.range.clone());
+        covered[entry] = map.get(change.range.clone()).collect();
         map.set(change.range.clone(), Origin::Entry(entry));
     }
     covered
@@ -111,7 +159,7 @@ fn covered_extents(log: &Log, mut map: ExtentMap) -> Vec<Vec<Extent>> {
 pub struct View<'a> {
     replay: &'a Replay,
     /// The disk at `state.cut`, had nothing been lost.
-    map: ExtentMap,
+    map: RangeMap<Origin>,
     state: State,
 }
 
@@ -125,26 +173,28 @@ impl<'a> View<'a> {
 
     /// Changes to another state, and returns the ranges that may differ, in order and disjoint.
     pub fn move_to(&mut self, state: &State) -> Vec<Range<u64>> {
-        let (replay, mut changed) = (self.replay, Vec::new());
+        let (replay, mut changed) = (self.replay, RangeMap::new(false));
         for (entry, change) in replay.log.changes(self.state.cut..state.cut) {
             self.map.set(change.range.clone(), Origin::Entry(entry));
-            changed.push(change.range.clone());
+            changed.set(change.range.clone(), true);
         }
         for (entry, change) in replay.log.changes(state.cut..self.state.cut).rev() {
             for (range, origin) in &replay.covered[entry] {
                 self.map.set(range.clone(), *origin);
             }
-            changed.push(change.range.clone());
+            changed.set(change.range.clone(), true);
         }
         for (one, other) in [(&self.state, state), (state, &self.state)] {
             let differing = one
                 .losses
                 .iter()
                 .filter(|&l| other.loss_of(l.entry) != Some(l));
-            changed.extend(differing.map(|loss| replay.range_of(loss.entry)));
+            for loss in differing {
+                changed.set(replay.range_of(loss.entry), true);
+            }
         }
         self.state = state.clone();
-        merged(changed)
+        changed.find(0..replay.size, true).collect()
     }
 
     /// The pieces that make up `range`, in order.
@@ -155,7 +205,7 @@ impl<'a> View<'a> {
                 pieces.push((range.clone(), self.replay.locate(origin, range.start)));
             }
         };
-        let mut unresolved = self.map.get(range);
+        let mut unresolved: Vec<Extent> = self.map.get(range).collect();
         while let Some((range, origin)) = unresolved.pop() {
             let loss = match origin {
                 Origin::Entry(entry) => self.state.loss_of(entry),
@@ -165,12 +215,13 @@ impl<'a> View<'a> {
                 emit(range, origin);
                 continue;
             };
-            let start = self.replay.range_of(loss.entry).start;
-            let kept = start + loss.kept.start..start + loss.kept.end;
-            emit(overlap(&range, &kept), origin);
-            for lost in [0..kept.start, kept.end..u64::MAX] {
-                let lost = overlap(&range, &lost);
-                unresolved.extend(within(&self.replay.covered[loss.entry], lost));
+            for (part, is_kept) in loss.kept.parts(&self.replay.range_of(loss.entry)) {
+                let part = overlap(&range, &part);
+                if is_kept {
+                    emit(part, origin);
+                } else {
+                    unresolved.extend(within(&self.replay.covered[loss.entry], part));
+                }
             }
         }
         pieces.sort_unstable_by_key(|(range, _)| range.start);
@@ -190,14 +241,16 @@ impl<'a> View<'a> {
 
     /// The view as something to export.
     pub fn as_source(&self) -> impl image::Source {
-        let pieces = self.pieces(0..self.size()).into_iter();
-        let data = pieces.filter_map(|(range, source)| source.map(|_| range));
-        Exported(self, merged(data.collect()))
+        let mut has_data = RangeMap::new(false);
+        for (range, source) in self.pieces(0..self.size()) {
+            has_data.set(range, source.is_some());
+        }
+        Exported(self, has_data)
     }
 }
 
 /// A view and the ranges in which it has data.
-struct Exported<'a>(&'a View<'a>, Vec<Range<u64>>);
+struct Exported<'a>(&'a View<'a>, RangeMap<bool>);
 
 impl image::Source for Exported<'_> {
     fn size(&self) -> u64 {
@@ -205,10 +258,7 @@ impl image::Source for Exported<'_> {
     }
 
     fn next_data(&self, offset: u64) -> Option<Range<u64>> {
-        let range = self
-            .1
-            .get(self.1.partition_point(|range| range.end <= offset))?;
-        Some(range.start.max(offset)..range.end)
+        self.1.find(offset..self.size(), true).next()
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -223,16 +273,4 @@ fn within(extents: &[Extent], bounds: Range<u64>) -> impl Iterator<Item = Extent
         .iter()
         .map(move |(range, origin)| (overlap(range, &bounds), *origin))
         .take_while(|(range, _)| !range.is_empty())
-}
-
-fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
-    ranges.sort_unstable_by_key(|range| range.start);
-    ranges.dedup_by(|next, last| {
-        let touches = next.start <= last.end;
-        if touches {
-            last.end = last.end.max(next.end);
-        }
-        touches
-    });
-    ranges
 }

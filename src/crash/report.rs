@@ -38,7 +38,9 @@ pub fn describe(log: &Log, state: &State) -> String {
             change.range.start / SECTOR_SIZE as u64,
         );
         if loss.is_torn() {
-            let _ = write!(text, ", only its bytes {:?} kept", loss.kept);
+            let ranges = loss.kept.ranges().iter().map(|range| format!("{range:?}"));
+            let ranges = ranges.collect::<Vec<_>>().join(" and ");
+            let _ = write!(text, ", only its bytes {ranges} kept");
         }
         text.push('\n');
     }

@@ -6,8 +6,6 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{io, thread};
 
-use indicatif::ProgressBar;
-
 use super::Error;
 use super::check::{Check, Verdict};
 use super::replay::Replay;
@@ -15,6 +13,9 @@ use super::scratch::Scratch;
 use super::shrink::shrink;
 use super::state::State;
 use crate::image::{self, Destination};
+
+/// Marks that begin like this are notes of our own, and no promise of the program under test.
+const OWN_MARKS: &str = "radixblk: ";
 
 pub struct FailedState {
     pub state: State,
@@ -28,16 +29,17 @@ pub struct Runner<'a> {
 
 impl Runner<'_> {
     /// The earliest of `states` that fails. However the workers race, every state before that
-    /// one has been checked, so a run that is repeated finds the same.
+    /// one has been checked, so a run that is repeated finds the same. `on_pass` is called
+    /// for each state that passes.
     pub fn first_failure(
         &self,
         states: &[State],
         jobs: NonZeroUsize,
+        on_pass: impl Fn() + Sync,
     ) -> Result<Option<FailedState>, Error> {
-        let bar = image::progress_bar("checking", states.len() as u64, "{pos}/{len} states");
         let next = AtomicUsize::new(0);
         let work = || {
-            let found = self.work(states, &next, &bar);
+            let found = self.work(states, &next, &on_pass);
             // Either the states have run out, or the others need not go on.
             next.store(states.len(), Ordering::Relaxed);
             found
@@ -58,7 +60,7 @@ impl Runner<'_> {
         &self,
         states: &[State],
         next: &AtomicUsize,
-        bar: &ProgressBar,
+        on_pass: impl Fn(),
     ) -> Result<Option<(usize, FailedState)>, Error> {
         let mut scratch = None;
         loop {
@@ -69,17 +71,20 @@ impl Runner<'_> {
             if let Some(failure) = self.try_state(&mut scratch, state)? {
                 return Ok(Some((index, failure)));
             }
-            bar.inc(1);
+            on_pass();
         }
     }
 
     /// A failure with as few losses as can be found. An interrupt gives the best so far.
-    pub fn shrink(&self, mut failure: FailedState) -> Result<FailedState, Error> {
-        let spinner = ProgressBar::new_spinner();
+    /// Before each check, `on_try` is told how many losses are left.
+    pub fn shrink(
+        &self,
+        mut failure: FailedState,
+        mut on_try: impl FnMut(usize),
+    ) -> Result<FailedState, Error> {
         let mut scratch = None;
         let result = shrink(&self.replay.log, failure.state.clone(), |state| {
-            let losses = failure.state.losses.len();
-            spinner.set_message(format!("shrinking: {losses} lost writes"));
+            on_try(failure.state.losses.len());
             let smaller = self.try_state(&mut scratch, state)?;
             Ok(smaller.map(|smaller| failure = smaller).is_some())
         });
@@ -127,6 +132,9 @@ impl Runner<'_> {
     /// The marks reached in a state, one to a line.
     fn marks(&self, state: &State) -> String {
         let reached = self.replay.log.marks_before(state.cut).iter();
-        reached.flat_map(|mark| [&mark.text, "\n"]).collect()
+        reached
+            .filter(|mark| !mark.text.starts_with(OWN_MARKS))
+            .flat_map(|mark| [&mark.text, "\n"])
+            .collect()
     }
 }

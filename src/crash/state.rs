@@ -1,13 +1,15 @@
 //! A crash state: when the power failed, and what was lost.
 //!
 //! Its text form, such as `57,41,43:0-1024`, is what `--only` takes: the number of entries that
-//! were issued, then each lost entry, with the range of its bytes that survived if it was torn.
+//! were issued, then each lost entry. A torn one has the ranges of its bytes that survived, with
+//! `+` between them.
 
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
 use super::log::Log;
+use crate::durability::Kept;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct State {
@@ -21,43 +23,56 @@ pub struct State {
 pub(super) struct Loss {
     pub entry: usize,
     /// The bytes that did reach the disk, counted from the start of the change.
-    pub kept: Range<u64>,
+    pub kept: Kept,
 }
 
 impl Loss {
     pub fn whole(entry: usize) -> Self {
-        Self { entry, kept: 0..0 }
+        let kept = Kept::nothing();
+        Self { entry, kept }
+    }
+
+    pub fn unless_all_is_kept(log: &Log, entry: usize, kept: Kept) -> Option<Self> {
+        let change = log.change(entry)?;
+        (!kept.is_all(change.len())).then_some(Self { entry, kept })
     }
 
     pub fn is_torn(&self) -> bool {
-        !self.kept.is_empty()
+        !self.kept.is_nothing()
     }
 }
 
 impl State {
     /// Gives states that no check could tell apart one form, so that they compare equal.
     ///
-    /// A lost write at the very end might as well never have been issued. And the cut moves past
-    /// marks for as long as the disk could stay the same, because more marks promise more.
+    /// A lost write at the very end might as well never have been issued, nor a flush that did
+    /// not complete. And the cut moves past marks for as long as the disk could stay the same,
+    /// because more marks promise more.
     pub(super) fn new(log: &Log, mut cut: usize, mut losses: Vec<Loss>) -> Self {
-        while losses
-            .pop_if(|loss| loss.entry + 1 == cut && !loss.is_torn())
-            .is_some()
-        {
+        while let Some(last) = losses.last() {
+            let entry = &log.entries[cut - 1];
+            if last.entry + 1 == cut && !last.is_torn() {
+                losses.pop();
+            } else if !entry.flush || entry.change.is_some() {
+                break;
+            }
             cut -= 1;
         }
-        // Whatever follows a FUA write may have waited for it, so a cut that tears it stays put.
-        let is_fua = |loss: &Loss| log.change(loss.entry).is_some_and(|change| change.fua);
-        let pinned = losses
-            .last()
-            .is_some_and(|loss| loss.entry + 1 == cut && is_fua(loss));
-        while !pinned
-            && log.change(cut).is_none()
-            && log
-                .entries
-                .get(cut)
-                .is_some_and(|entry| !entry.flush || losses.is_empty())
-        {
+        // Of the changes of either kind, the oldest is the first to become durable.
+        let oldest_at_risk = [false, true].map(|write_through| {
+            let mut timings = losses.iter().map(|loss| log.timing(loss.entry));
+            timings.find(|&timing| {
+                timing.write_through == write_through && !log.promises(cut).is_durable(timing)
+            })
+        });
+        while let Some(entry) = log.entries.get(cut) {
+            let is_durable = |&timing| log.promises(cut + 1).is_durable(timing);
+            if entry.change.is_some()
+                || (entry.flush && !losses.is_empty())
+                || oldest_at_risk.iter().flatten().any(is_durable)
+            {
+                break;
+            }
             cut += 1;
         }
         Self { cut, losses }
@@ -77,7 +92,8 @@ impl State {
     pub fn fits(&self, log: &Log) -> bool {
         let fits = |loss: &Loss| {
             let change = log.change(loss.entry);
-            loss.entry < self.cut && change.is_some_and(|change| loss.kept.end <= change.len())
+            let end = loss.kept.ranges().last().map_or(0, |last| last.end);
+            loss.entry < self.cut && change.is_some_and(|change| end <= change.len())
         };
         self.cut <= log.entries.len() && self.losses.iter().all(fits)
     }
@@ -88,8 +104,9 @@ impl fmt::Display for State {
         write!(formatter, "{}", self.cut)?;
         for loss in &self.losses {
             write!(formatter, ",{}", loss.entry)?;
-            if loss.is_torn() {
-                write!(formatter, ":{}-{}", loss.kept.start, loss.kept.end)?;
+            for (index, kept) in loss.kept.ranges().iter().enumerate() {
+                let separator = if index == 0 { ':' } else { '+' };
+                write!(formatter, "{separator}{}-{}", kept.start, kept.end)?;
             }
         }
         Ok(())
@@ -117,10 +134,18 @@ fn parse_loss(field: &str) -> Option<Loss> {
     let Some((entry, kept)) = field.split_once(':') else {
         return Some(Loss::whole(field.parse().ok()?));
     };
-    let (start, end) = kept.split_once('-')?;
-    let loss = Loss {
+    let ranges: Vec<Range<u64>> = kept.split('+').map(parse_range).collect::<Option<_>>()?;
+    if !ranges.is_sorted_by(|a, b| a.end <= b.start) {
+        return None;
+    }
+    Some(Loss {
         entry: entry.parse().ok()?,
-        kept: start.parse().ok()?..end.parse().ok()?,
-    };
-    loss.is_torn().then_some(loss)
+        kept: Kept::of(ranges),
+    })
+}
+
+fn parse_range(text: &str) -> Option<Range<u64>> {
+    let (start, end) = text.split_once('-')?;
+    let range = start.parse().ok()?..end.parse().ok()?;
+    (!range.is_empty()).then_some(range)
 }

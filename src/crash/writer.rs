@@ -1,32 +1,72 @@
 //! Recording a write log.
 //!
-//! Nothing is buffered, and an entry is counted in the superblock only once it is whole. So the
-//! log can be read at any moment, also after the server is killed, and needs no closing.
+//! The entries of one batch of requests are gathered, and written with one system call before the
+//! guest hears of their completion. Only then are they counted in the superblock. So the log can
+//! be read at any moment, also after the server is killed, and needs no closing.
 
 use std::fs::{File, TryLockError};
 use std::io;
 use std::mem::offset_of;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use zerocopy::IntoBytes;
 
-use super::format::{self, EntryHeader, MAX_MARK_LEN, SECTOR_SIZE, Superblock};
-use crate::disk::Recorder;
+use super::format::{
+    self, EntryHeader, EntryOrder, MAX_DISCARD, MAX_MARK_LEN, SECTOR_SIZE, Superblock,
+};
+use crate::disk::{Disk, ReadAt, Recorder};
+use crate::durability::Timing;
+use crate::image::Digest;
+use crate::util::RangeMap;
 
-pub struct LogWriter {
+/// Small enough to stay in the CPU's cache between being filled and being written.
+const BUFFER_SIZE: usize = 256 << 10;
+/// A discard of at least this much that never held data is not cut into pieces.
+const VAST: u64 = 512 * MAX_DISCARD;
+
+/// Starts a log of `disk`, whose contents have the digest `contents`. To replay the log, one
+/// needs an image of them, unless they are blank.
+pub fn record_from(disk: &Disk, path: &Path, contents: Digest) -> io::Result<()> {
+    let block_size = disk.settings().block_size;
+    let writer = LogWriter::create(path, disk.size(), block_size, contents)?;
+    disk.record(Box::new(writer));
+    Ok(())
+}
+
+/// Starts a log that needs no image, because its first entries hold what `disk` holds now.
+pub fn record(disk: &Disk, path: &Path) -> io::Result<()> {
+    let block_size = disk.settings().block_size;
+    let writer = LogWriter::create(path, disk.size(), block_size, Digest::blank())?;
+    disk.record_with_contents(Box::new(writer))
+}
+
+pub(super) struct LogWriter {
     file: File,
-    entries: u64,
+    flags: u64,
+    /// The file's length, and the bytes that are to follow: the first `filled` of `buffer`.
     end: u64,
-    /// A log with a gap would describe states that never were, so the first failure ends it.
-    failed: bool,
+    buffer: Box<[u8]>,
+    filled: usize,
+    /// The entries that have been gathered, and those of them that the superblock counts.
+    entries: u64,
+    committed: u64,
+    /// Where the disk may ever have held data, in units of [`MAX_DISCARD`].
+    ever_written: RangeMap<bool>,
 }
 
 impl LogWriter {
-    /// Starts a log for a disk of `disk_size` bytes, which is `blank` or already holds data.
     /// It replaces an older log, but no other file and no log that is still being written.
-    pub fn create(path: &Path, disk_size: u64, blank: bool) -> io::Result<Self> {
+    pub fn create(
+        path: &Path,
+        disk_size: u64,
+        block_size: u32,
+        contents: Digest,
+    ) -> io::Result<Self> {
         let file = open_for_replacing(path)?;
+        let has_base = contents != Digest::blank();
+        let flags = if has_base { format::HAS_BASE } else { 0 };
         let superblock = Superblock {
             magic: format::MAGIC.into(),
             version: format::VERSION.into(),
@@ -35,56 +75,111 @@ impl LogWriter {
             padding: 0.into(),
             extension_magic: format::EXTENSION_MAGIC,
             disk_size: disk_size.into(),
-            flags: if blank { 0 } else { format::HAS_BASE }.into(),
+            flags: flags.into(),
+            extension_version: format::EXTENSION_VERSION.into(),
+            block_size: block_size.into(),
+            contents: contents.to_bytes(),
+            setup_entries: 0.into(),
         };
+        let mut sector = [0; SECTOR_SIZE];
+        sector[..size_of::<Superblock>()].copy_from_slice(superblock.as_bytes());
         file.set_len(0)?;
-        file.write_all_at(&sector_of(superblock.as_bytes(), &[]), 0)?;
+        file.write_all_at(&sector, 0)?;
         Ok(Self {
             file,
-            entries: 0,
+            flags,
             end: SECTOR_SIZE as u64,
-            failed: false,
+            buffer: vec![0; BUFFER_SIZE].into(),
+            filled: 0,
+            entries: 0,
+            committed: 0,
+            ever_written: RangeMap::new(has_base),
         })
     }
 
-    fn append(&mut self, header: EntryHeader, mark: &str, data: &[u8]) -> io::Result<()> {
-        if self.failed {
-            return Err(io::Error::other("the write log ended at an earlier error"));
+    /// The next `len` bytes of the log to fill, or fewer. Both are whole sectors.
+    fn room(&mut self, len: u64) -> io::Result<&mut [u8]> {
+        if self.filled == BUFFER_SIZE {
+            self.write_buffer()?;
         }
-        // A request of no bytes changes nothing, and would look like a blank sector.
-        if header.sectors == 0 && header.flags.get() & (format::FLUSH | format::MARK) == 0 {
-            return Ok(());
-        }
-        self.failed = true;
-        let data_offset = self.end + SECTOR_SIZE as u64;
-        let sector = sector_of(header.as_bytes(), mark.as_bytes());
-        self.file.write_all_at(&sector, self.end)?;
-        self.file.write_all_at(data, data_offset)?;
-        self.end = data_offset + data.len() as u64;
-        self.entries += 1;
-        let count_offset = offset_of!(Superblock, entries) as u64;
-        self.file
-            .write_all_at(&self.entries.to_le_bytes(), count_offset)?;
-        self.failed = false;
+        let start = self.filled;
+        self.filled += len.min((BUFFER_SIZE - start) as u64) as usize;
+        Ok(&mut self.buffer[start..self.filled])
+    }
+
+    fn write_buffer(&mut self) -> io::Result<()> {
+        let bytes = &self.buffer[..self.filled];
+        self.file.write_all_at(bytes, self.end)?;
+        self.end += std::mem::take(&mut self.filled) as u64;
         Ok(())
+    }
+
+    fn push_entry(&mut self, header: EntryHeader, rest: &[u8]) -> io::Result<()> {
+        let sector = self.room(SECTOR_SIZE as u64)?;
+        sector.fill(0);
+        let (start, after) = sector.split_at_mut(size_of::<EntryHeader>());
+        start.copy_from_slice(header.as_bytes());
+        after[..rest.len()].copy_from_slice(rest);
+        self.entries += 1;
+        Ok(())
+    }
+
+    fn push_request(&mut self, timing: Timing, flags: u64, range: &Range<u64>) -> io::Result<()> {
+        let fua = if timing.write_through { format::FUA } else { 0 };
+        let order = EntryOrder {
+            zero: 0.into(),
+            position: timing.position.into(),
+            waited_for: timing.waited_for.into(),
+        };
+        self.push_entry(header(flags | fua, range), order.as_bytes())
+    }
+
+    fn set_field(&self, offset: usize, value: u64) -> io::Result<()> {
+        self.file.write_all_at(&value.to_le_bytes(), offset as u64)
     }
 }
 
 impl Recorder for LogWriter {
-    fn write(&mut self, offset: u64, data: &[u8], fua: bool) -> io::Result<()> {
-        let flags = if fua { format::FUA } else { 0 };
-        self.append(header(flags, offset, data.len() as u64), "", data)
+    fn write(&mut self, timing: Timing, range: Range<u64>, read: ReadAt) -> io::Result<()> {
+        self.push_request(timing, 0, &range)?;
+        let units =
+            range.start - range.start % MAX_DISCARD..range.end.next_multiple_of(MAX_DISCARD);
+        if self.ever_written.find(units.clone(), false).count() > 0 {
+            self.ever_written.set(units, true);
+        }
+        let mut offset = range.start;
+        while offset < range.end {
+            let part = self.room(range.end - offset)?;
+            read(offset, part)?;
+            offset += part.len() as u64;
+        }
+        Ok(())
     }
 
-    fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
-        self.append(header(format::DISCARD, offset, len), "", &[])
+    /// The pieces are as small as `replay-log` needs them, except where it does no harm by skipping
+    /// one: a discard of a whole pebibyte must not take gigabytes of log.
+    fn discard(&mut self, timing: Timing, range: Range<u64>) -> io::Result<()> {
+        let parts: Vec<_> = self.ever_written.get(range).collect();
+        for (part, was_written) in parts {
+            let len = part.end - part.start;
+            let step = if was_written || len < VAST {
+                MAX_DISCARD
+            } else {
+                len
+            };
+            for start in part.clone().step_by(step as usize) {
+                let piece = start..part.end.min(start + step);
+                self.push_request(timing, format::DISCARD, &piece)?;
+            }
+        }
+        Ok(())
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.append(header(format::FLUSH, 0, 0), "", &[])
+    fn flush(&mut self, timing: Timing) -> io::Result<()> {
+        self.push_request(timing, format::FLUSH, &(0..0))
     }
 
-    fn mark(&mut self, text: &str) -> io::Result<()> {
+    fn check_mark(&self, text: &str) -> io::Result<()> {
         // Checks read marks one to a line.
         if text.len() > MAX_MARK_LEN || text.contains(['\n', '\0']) {
             return Err(io::Error::new(
@@ -92,11 +187,36 @@ impl Recorder for LogWriter {
                 format!("a mark is one line of at most {MAX_MARK_LEN} bytes"),
             ));
         }
+        Ok(())
+    }
+
+    fn mark(&mut self, text: &str) -> io::Result<()> {
         let header = EntryHeader {
             mark_len: (text.len() as u64).into(),
-            ..header(format::MARK, 0, 0)
+            ..header(format::MARK, &(0..0))
         };
-        self.append(header, text, &[])
+        self.push_entry(header, text.as_bytes())
+    }
+
+    fn end_setup(&mut self) -> io::Result<()> {
+        self.commit()?;
+        self.set_field(offset_of!(Superblock, setup_entries), self.entries)
+    }
+
+    fn commit(&mut self) -> io::Result<()> {
+        if self.committed < self.entries {
+            self.write_buffer()?;
+            self.set_field(offset_of!(Superblock, entries), self.entries)?;
+            self.committed = self.entries;
+        }
+        Ok(())
+    }
+
+    fn abandon(&mut self) -> io::Result<()> {
+        // This makes room on a full filesystem that writes no block in place.
+        let _ = self.file.set_len(self.end);
+        let flags = self.flags | format::ENDED_EARLY;
+        self.set_field(offset_of!(Superblock, flags), flags)
     }
 }
 
@@ -118,18 +238,11 @@ fn open_for_replacing(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-fn header(flags: u64, offset: u64, len: u64) -> EntryHeader {
+fn header(flags: u64, range: &Range<u64>) -> EntryHeader {
     EntryHeader {
-        sector: (offset / SECTOR_SIZE as u64).into(),
-        sectors: (len / SECTOR_SIZE as u64).into(),
+        sector: (range.start / SECTOR_SIZE as u64).into(),
+        sectors: ((range.end - range.start) / SECTOR_SIZE as u64).into(),
         flags: flags.into(),
         mark_len: 0.into(),
     }
-}
-
-fn sector_of(header: &[u8], text: &[u8]) -> [u8; SECTOR_SIZE] {
-    let mut sector = [0; SECTOR_SIZE];
-    sector[..header.len()].copy_from_slice(header);
-    sector[header.len()..][..text.len()].copy_from_slice(text);
-    sector
 }

@@ -8,11 +8,14 @@ use super::faults::Faults;
 use super::record::Recording;
 use super::trace::Tracers;
 use super::{Command, CutReport, Disk, Error, GuestBytes, Keep, Origin, Port, RequestError};
+use crate::durability::Timing;
 use crate::store::Volume;
 use crate::util::lock;
 
 pub struct Hooks {
     powered: bool,
+    /// The position of the next request.
+    position: u64,
     cache: Option<Cache>,
     pub faults: Faults,
     pub recording: Option<Recording>,
@@ -23,6 +26,7 @@ impl Hooks {
     pub fn new(volatile_cache: bool) -> Self {
         Self {
             powered: true,
+            position: 0,
             cache: volatile_cache.then(Cache::default),
             faults: Faults::default(),
             recording: None,
@@ -80,8 +84,10 @@ impl Hooks {
             }
             Command::Flush => {
                 self.write_back();
+                let timing = self.next_timing();
                 if let Some(recording) = &mut self.recording {
-                    recording.flush();
+                    recording.flush(timing);
+                    recording.commit();
                 }
             }
             Command::Read(data) => {
@@ -115,10 +121,34 @@ impl Hooks {
         if let Some(cache) = &mut self.cache {
             cache.after_change(&port.handle, command);
         }
+        let mut timing = self.next_timing();
         if let Some(recording) = &mut self.recording {
-            recording.change(&port.handle, command, result.is_ok(), origin.write_through);
+            if result.is_ok() {
+                timing.write_through = origin.write_through;
+                recording.change(&port.handle, timing, command);
+            } else {
+                for range in command.ranges() {
+                    recording.contents(&port.handle, timing, range);
+                }
+            }
+            recording.commit();
         }
         result
+    }
+
+    pub fn next_timing(&mut self) -> Timing {
+        let position = self.position;
+        self.position += 1;
+        Timing {
+            position,
+            waited_for: position,
+            write_through: false,
+        }
+    }
+
+    pub fn start_recording(&mut self, recording: Recording) {
+        self.write_back();
+        self.recording = Some(recording);
     }
 
     fn write_back(&mut self) {
@@ -158,6 +188,15 @@ impl Port {
 }
 
 impl Disk {
+    /// As `with_hooks`, and no request changes the disk meanwhile.
+    pub(super) fn with_requests_held<R>(&self, action: impl FnOnce(&mut Hooks) -> R) -> R {
+        self.with_hooks(|hooks| {
+            self.hooked.store(true, std::sync::atomic::Ordering::SeqCst);
+            self.volume.wait_for_batches();
+            action(hooks)
+        })
+    }
+
     /// Fails all requests from now on, and does to the unflushed ones what `keep` says.
     pub fn power_cut(&self, keep: Keep) -> Result<CutReport, Error> {
         self.with_hooks(|hooks| {
@@ -169,8 +208,13 @@ impl Disk {
             };
             let handle = self.volume.handle();
             let (report, unsettled) = cache.cut(&self.store, &handle, keep);
+            let (repair, flush) = (hooks.next_timing(), hooks.next_timing());
             if let Some(recording) = &mut hooks.recording {
-                recording.resync(&handle, &unsettled);
+                for range in unsettled {
+                    recording.contents(&handle, repair, range);
+                }
+                recording.flush(flush);
+                recording.commit();
             }
             Ok(report)
         })

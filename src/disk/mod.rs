@@ -10,6 +10,7 @@ mod bytes;
 mod cache;
 mod command;
 mod counters;
+mod draft;
 mod edges;
 mod error;
 mod faults;
@@ -23,7 +24,7 @@ mod trace;
 mod transfer;
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -32,12 +33,13 @@ use std::sync::{Arc, Mutex};
 pub use cache::{CutReport, Keep};
 pub use command::{Command, Data, RequestError, SECTOR_SIZE, Zeroing};
 pub use counters::Counters;
+pub use draft::Draft;
 pub use error::Error;
 pub use faults::{Effect, Op, Rule, When};
 use hooks::Hooks;
 pub use pool::{Opened, Pool, PoolOptions};
 pub use port::{Origin, Port};
-pub use record::Recorder;
+pub use record::{ReadAt, Recorder};
 pub use survey::{Change, View};
 pub use trace::{TraceEvent, TracePiece};
 pub use transfer::GuestBytes;

@@ -3,79 +3,103 @@
 use std::io;
 use std::ops::Range;
 
-use super::bytes::read_in_parts;
+use super::bytes::read_bytes;
 use super::survey::next_data;
 use super::{Command, Disk, Error};
+use crate::durability::Timing;
 use crate::store::Handle;
-use crate::util::LogLimit;
 
-/// Writes down a disk's history. Offsets and lengths are in bytes, and whole sectors.
+/// Fills a buffer with the disk's bytes from an offset on.
+pub type ReadAt<'a> = &'a mut dyn FnMut(u64, &mut [u8]) -> io::Result<()>;
+
+/// Writes down a disk's history. Ranges are in bytes, whole sectors, and not empty.
 pub trait Recorder: Send {
-    /// With `fua`, the write is durable without a flush.
-    fn write(&mut self, offset: u64, data: &[u8], fua: bool) -> io::Result<()>;
+    fn write(&mut self, timing: Timing, range: Range<u64>, read: ReadAt) -> io::Result<()>;
     /// The range reads as zeros afterwards.
-    fn discard(&mut self, offset: u64, len: u64) -> io::Result<()>;
-    fn flush(&mut self) -> io::Result<()>;
+    fn discard(&mut self, timing: Timing, range: Range<u64>) -> io::Result<()>;
+    fn flush(&mut self, timing: Timing) -> io::Result<()>;
+    /// Refuses a text that [`Self::mark`] could not store.
+    fn check_mark(&self, text: &str) -> io::Result<()>;
     fn mark(&mut self, text: &str) -> io::Result<()>;
+    /// Says that everything so far is what the disk began with.
+    fn end_setup(&mut self) -> io::Result<()>;
+    /// Makes everything so far outlive this process.
+    fn commit(&mut self) -> io::Result<()>;
+    /// Says that the history goes on unrecorded. No other call follows.
+    fn abandon(&mut self) -> io::Result<()>;
 }
 
-/// A recorder whose failure is logged and does not fail the guest's requests.
+/// A recorder whose failure does not fail the guest's requests.
 pub struct Recording {
     recorder: Box<dyn Recorder>,
-    log: LogLimit,
+    /// A log with a gap would describe states that never were, so the first failure ends it.
+    failure: Option<io::Error>,
 }
 
 impl Recording {
-    /// Records `command`, which `disk` has carried out: wholly if `complete`, else in part.
-    pub fn change(&mut self, disk: &Handle, command: Command, complete: bool, durable: bool) {
-        if !complete {
-            return self.copy_data(disk, command.ranges());
-        }
-        let mut ranges = command.ranges().filter(|range| !range.is_empty());
-        if let Command::Write(_) = command {
-            return self.attempt(|recorder| {
-                ranges.try_for_each(|range| copy(recorder, disk, range, durable))
+    fn new(recorder: Box<dyn Recorder>) -> Self {
+        let failure = None;
+        Self { recorder, failure }
+    }
+
+    /// Records a change that `disk` has carried out.
+    ///
+    /// The new bytes are read from the disk, because the guest may have changed its own.
+    pub fn change(&mut self, disk: &Handle, timing: Timing, command: Command) {
+        for range in command.ranges().filter(|range| !range.is_empty()) {
+            self.attempt(|recorder| match command {
+                Command::Write(_) => copy(recorder, disk, timing, range),
+                _ => recorder.discard(timing, range),
             });
         }
+    }
+
+    /// Records what `range` holds now: its data as writes and its holes as discards.
+    pub fn contents(&mut self, disk: &Handle, timing: Timing, mut range: Range<u64>) {
         self.attempt(|recorder| {
-            ranges.try_for_each(|range| recorder.discard(range.start, range.end - range.start))
-        });
-        if durable {
-            self.flush();
-        }
-    }
-
-    pub fn flush(&mut self) {
-        self.attempt(|recorder| recorder.flush());
-    }
-
-    /// After a power cut: brings the log in line with what `ranges` now hold.
-    pub fn resync(&mut self, disk: &Handle, ranges: &[Range<u64>]) {
-        self.copy_data(disk, ranges.iter().cloned());
-        self.flush();
-    }
-
-    /// Records what `ranges` hold: their data as writes and their holes as discards.
-    fn copy_data(&mut self, disk: &Handle, mut ranges: impl Iterator<Item = Range<u64>>) {
-        self.attempt(|recorder| {
-            ranges.try_for_each(|mut rest| {
-                while !rest.is_empty() {
-                    let data = next_data(disk, rest.clone()).unwrap_or(rest.end..rest.end);
-                    if data.start > rest.start {
-                        recorder.discard(rest.start, data.start - rest.start)?;
-                    }
-                    rest.start = data.end;
-                    copy(recorder, disk, data, false)?;
+            while !range.is_empty() {
+                let data = next_data(disk, range.clone()).unwrap_or(range.end..range.end);
+                if data.start > range.start {
+                    recorder.discard(timing, range.start..data.start)?;
                 }
-                Ok(())
-            })
+                range.start = data.end;
+                if !data.is_empty() {
+                    copy(recorder, disk, timing, data)?;
+                }
+            }
+            Ok(())
         });
+    }
+
+    pub fn flush(&mut self, timing: Timing) {
+        self.attempt(|recorder| recorder.flush(timing));
+    }
+
+    /// Must come before the guest hears that the recorded requests have completed.
+    pub fn commit(&mut self) {
+        self.attempt(|recorder| recorder.commit());
     }
 
     fn attempt(&mut self, action: impl FnOnce(&mut dyn Recorder) -> io::Result<()>) {
+        if self.failure.is_some() {
+            return;
+        }
         if let Err(error) = action(self.recorder.as_mut()) {
-            self.log
-                .warn(format_args!("the write log ends here: {error}"));
+            tracing::warn!("the write log ends here: {error}");
+            if let Err(error) = self.recorder.abandon() {
+                tracing::warn!("the write log cannot be marked as incomplete: {error}");
+            }
+            self.failure = Some(error);
+        }
+    }
+
+    fn check_whole(&self) -> Result<(), Error> {
+        match &self.failure {
+            Some(error) => {
+                let message = format!("it ended at an earlier error: {error}");
+                Err(Error::Log(io::Error::new(error.kind(), message)))
+            }
+            None => Ok(()),
         }
     }
 }
@@ -83,25 +107,49 @@ impl Recording {
 fn copy(
     recorder: &mut dyn Recorder,
     disk: &Handle,
+    timing: Timing,
     range: Range<u64>,
-    fua: bool,
 ) -> io::Result<()> {
-    read_in_parts(disk, range, |offset, data| {
-        recorder.write(offset, data, fua)
+    recorder.write(timing, range, &mut |offset, bytes| {
+        read_bytes(disk, offset, bytes)
     })
 }
 
 impl Disk {
+    /// Records every change from now on. What the disk holds so far becomes durable.
     pub fn record(&self, recorder: Box<dyn Recorder>) {
-        let log = LogLimit::per_seconds(3600);
-        self.with_hooks(|hooks| hooks.recording = Some(Recording { recorder, log }));
+        self.with_hooks(|hooks| hooks.start_recording(Recording::new(recorder)));
+    }
+
+    /// As [`Self::record`], but first gives the recorder all the data that the disk holds.
+    pub fn record_with_contents(&self, mut recorder: Box<dyn Recorder>) -> io::Result<()> {
+        self.with_requests_held(|hooks| {
+            let (handle, timing) = (self.volume.handle(), hooks.next_timing());
+            let mut offset = 0;
+            while let Some(data) = next_data(&handle, offset..self.size()) {
+                offset = data.end;
+                copy(recorder.as_mut(), &handle, timing, data)?;
+            }
+            recorder.end_setup()?;
+            hooks.start_recording(Recording::new(recorder));
+            Ok(())
+        })
+    }
+
+    /// Ends the log. An error means that it lacks some of what the guest did.
+    pub fn stop_recording(&self) -> Result<(), Error> {
+        let recording = self.with_hooks(|hooks| hooks.recording.take());
+        recording.ok_or(Error::NotRecording)?.check_whole()
     }
 
     /// Puts `text` in the write log, after every request that has completed.
     pub fn mark(&self, text: &str) -> Result<(), Error> {
         self.with_hooks(|hooks| {
             let recording = hooks.recording.as_mut().ok_or(Error::NotRecording)?;
-            recording.recorder.mark(text).map_err(Error::Log)
+            recording.recorder.check_mark(text).map_err(Error::Log)?;
+            recording.attempt(|recorder| recorder.mark(text));
+            recording.commit();
+            recording.check_whole()
         })
     }
 }

@@ -11,7 +11,7 @@ use super::Config;
 use crate::crash;
 use crate::disk::{Disk, Opened, Pool, PoolOptions};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::image::Image;
+use crate::image::{Image, digest_of};
 use crate::util::format_size;
 
 /// Opens the memory, and fills it from the image unless a state file already has the data.
@@ -39,10 +39,9 @@ pub fn open(config: &Config) -> Result<(Opened, Arc<Disk>)> {
         tracing::info!("resuming with the data in the --state file");
     }
     if let Some(path) = &config.record {
-        let blank = opened.fresh && config.image.is_none();
-        let log = crash::LogWriter::create(path, disk.size(), blank)
+        let contents = digest_of(&disk.view(None)?)?;
+        crash::record_from(&disk, path, contents)
             .context(format_args!("--record {}", path.display()))?;
-        disk.record(Box::new(log));
     }
     Ok((opened, disk))
 }

@@ -3,8 +3,10 @@
 //! A block changes roles when it is freed and reused, so the latest claim on a
 //! sector wins, and a request must be named when it is met.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ops::Range;
+
+use crate::util::RangeMap;
 
 /// What some sectors hold: `journal`, or the `data` of an inode.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,8 +17,7 @@ pub struct Role {
 
 #[derive(Default)]
 pub struct Names {
-    /// From the first sector to the end and role. The ranges never overlap.
-    claims: BTreeMap<u64, (u64, Role)>,
+    claims: RangeMap<Option<Role>>,
     files: HashMap<u64, String>,
 }
 
@@ -34,43 +35,22 @@ impl Names {
     }
 
     pub fn claim(&mut self, sectors: Range<u64>, role: Role) {
-        if sectors.is_empty() {
-            return;
-        }
-        self.cut_at(sectors.start);
-        self.cut_at(sectors.end);
-        while let Some((&start, _)) = self.claims.range(sectors.clone()).next() {
-            self.claims.remove(&start);
-        }
-        self.claims.insert(sectors.start, (sectors.end, role));
-    }
-
-    /// Splits the claim that reaches across `sector`, if there is one.
-    fn cut_at(&mut self, sector: u64) {
-        if let Some((_, (end, role))) = self.claims.range_mut(..sector).next_back()
-            && *end > sector
-        {
-            let tail = (std::mem::replace(end, sector), role.clone());
-            self.claims.insert(sector, tail);
-        }
+        self.claims.set(sectors, Some(role));
     }
 
     /// What `sectors` hold, in disk order.
     pub fn describe(&self, sectors: Range<u64>) -> Vec<String> {
-        let mut roles: Vec<&Role> = self
+        let mut roles: Vec<Role> = self
             .claims
-            .range(..sectors.end)
-            .rev()
-            .take_while(|(_, (end, _))| *end > sectors.start)
-            .map(|(_, (_, role))| role)
+            .get(sectors)
+            .filter_map(|(_, role)| role)
             .collect();
-        roles.reverse();
         roles.dedup();
         let describe = |role: &Role| match role.ino {
             Some(ino) => format!("{} of {}", role.kind, self.file(ino)),
             None => role.kind.clone(),
         };
-        roles.into_iter().map(describe).collect()
+        roles.iter().map(describe).collect()
     }
 }
 

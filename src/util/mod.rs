@@ -1,11 +1,13 @@
 //! Small tools that every layer may use. They know nothing of disks.
 
 mod log_limit;
+mod range_map;
 mod size;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use log_limit::LogLimit;
+pub use range_map::{RangeMap, overlap};
 pub use size::{SIZE_PREFIXES, format_size};
 
 /// Locks `mutex`, also after a panic in another thread: one failed worker must not cost the data.

@@ -34,7 +34,7 @@ fn options(size: u64, max_memory: u64, state: Option<&Path>) -> PoolOptions {
     }
 }
 
-fn open(size: u64, max_memory: u64) -> (Arc<Pool>, Arc<Disk>) {
+pub fn open(size: u64, max_memory: u64) -> (Arc<Pool>, Arc<Disk>) {
     let pool = Pool::open(&options(size, max_memory, None)).unwrap().pool;
     pool.start_background().unwrap();
     let disk = pool.main_disk(settings());

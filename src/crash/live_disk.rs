@@ -1,0 +1,64 @@
+//! Putting a disk that is being served into one crash state after another, with no image file.
+//!
+//! A draft in the disk's own store is patched where two states differ. The disk then takes the
+//! draft's pages, as in a rollback, which also throws away what the guest wrote in between.
+
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use super::Error;
+use super::replay::{Replay, View};
+use super::state::State;
+use crate::disk::{Disk, Draft};
+
+const CHUNK_SIZE: u64 = 256 << 10;
+
+pub struct LiveDisk<'a> {
+    disk: &'a Disk,
+    draft: Draft,
+    view: View<'a>,
+    /// The ranges in which the draft may still differ from the view.
+    stale: Vec<Range<u64>>,
+}
+
+impl<'a> LiveDisk<'a> {
+    /// `disk` has the size of the replay's, and stays as it is until a state is shown.
+    pub fn new(replay: &'a Replay, disk: &'a Disk) -> Result<Self, Error> {
+        let (size, needed) = (disk.size(), replay.size());
+        if size < needed {
+            return Err(Error::TooSmall { size, needed });
+        }
+        Ok(Self {
+            disk,
+            draft: disk.draft(),
+            view: replay.view(),
+            stale: std::iter::once(0..size).collect(),
+        })
+    }
+
+    /// A guest may stay attached, but it must drop what it has cached of the disk.
+    pub fn show(&mut self, state: &State) -> Result<(), Error> {
+        self.stale.extend(self.view.move_to(state));
+        for range in &self.stale {
+            self.paint(range.clone())?;
+        }
+        self.stale.clear();
+        Ok(self.disk.replace_contents(&self.draft)?)
+    }
+
+    fn paint(&self, range: Range<u64>) -> Result<(), Error> {
+        let mut buffer = Vec::new();
+        for (range, source) in self.view.pieces(range) {
+            let Some((file, start)) = source else {
+                self.draft.zero(range)?;
+                continue;
+            };
+            for offset in range.clone().step_by(CHUNK_SIZE as usize) {
+                buffer.resize((range.end - offset).min(CHUNK_SIZE) as usize, 0);
+                file.read_exact_at(&mut buffer, start + (offset - range.start))?;
+                self.draft.write_at(offset, &buffer)?;
+            }
+        }
+        Ok(())
+    }
+}
