@@ -91,7 +91,21 @@ pub fn command() -> clap::Command {
 
 /// Runs the `radixblk` program.
 pub fn main() -> ExitCode {
-    dispatch(Arguments::parse()).unwrap_or_else(Error::report)
+    let outcome = match Arguments::try_parse() {
+        Ok(arguments) => dispatch(arguments),
+        Err(error) if error.use_stderr() && asks_for_capabilities() => {
+            print_line(serve::CAPABILITIES).map(|()| ExitCode::SUCCESS)
+        }
+        Err(error) => error.exit(),
+    };
+    outcome.unwrap_or_else(Error::report)
+}
+
+/// The vhost-user conventions have all else ignored beside `--print-capabilities`.
+fn asks_for_capabilities() -> bool {
+    let words: Vec<_> = std::env::args_os().skip(1).collect();
+    let is_command = |word| command().find_subcommand(word).is_some();
+    !words.first().is_some_and(is_command) && words.contains(&"--print-capabilities".into())
 }
 
 fn dispatch(arguments: Arguments) -> Result<ExitCode> {

@@ -24,7 +24,7 @@ use crate::server::{Loaded, sandbox};
 use crate::vhost::{self, MAX_QUEUES};
 
 /// The answer that the vhost-user conventions ask of a back end.
-const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only"]}"#;
+pub const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only"]}"#;
 
 #[derive(clap::Args)]
 #[group(id = "serve")]

@@ -14,6 +14,7 @@ mod draft;
 mod edges;
 mod error;
 mod faults;
+mod holder;
 mod hooks;
 mod host_memory;
 mod pool;

@@ -105,7 +105,7 @@ impl Device {
     /// Makes `image` the guest's memory, serves the ring, and returns the memory afterwards.
     fn serve(&mut self, image: &[u8]) -> Vec<u8> {
         self.map.write_slice(image, GuestAddress(0)).unwrap();
-        let memory = GuestMemory::new(Arc::clone(&self.map), false);
+        let memory = GuestMemory::new(Arc::clone(&self.map), None);
         // A read into the ring itself can offer more requests for ever, as a guest may.
         for _ in 0..SLOTS {
             if self.queue.serve(&memory, &mut self.port, || true) == Served::Nothing {

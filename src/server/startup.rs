@@ -90,10 +90,11 @@ impl Loaded {
                 unserved_files: Vec::new(),
             },
         };
+        let fork_access = self.inherited_access().unwrap_or(access);
         // The forks come first, so that they are back when the first disk's socket appears.
         for label in &self.opened.labels {
             let fork = pool.reopen_fork(label, config.disk.clone())?;
-            stage.add_fork(fork, Path::new(OsStr::from_bytes(label)), access);
+            stage.add_fork(fork, Path::new(OsStr::from_bytes(label)), fork_access);
         }
         let sockets = match self.place {
             Place::Path(path) => Sockets::listen(&path, access).context(socket_parameter(&path))?,
@@ -104,12 +105,32 @@ impl Loaded {
         stage.disks.insert(0, (self.disk, sockets, false));
         Ok(stage)
     }
+
+    /// A fork is made with the access of its parent's socket, which no option states if that is
+    /// inherited.
+    fn inherited_access(&self) -> Option<Access> {
+        let Place::Inherited(listener) = &self.place else {
+            return None;
+        };
+        let address = listener.local_addr().ok()?;
+        let paths = [self.config.socket_path.as_deref(), address.as_pathname()];
+        paths.into_iter().find_map(|path| Access::of(path?).ok())
+    }
 }
 
 impl Listening {
     /// Gives a fork from the state file its sockets again.
     fn add_fork(&mut self, fork: Arc<Disk>, path: &Path, access: Access) {
-        match Sockets::listen(path, access) {
+        let mut sockets = Sockets::listen(path, access);
+        // Root may have made the fork, with a group that this user is not in.
+        if let Err(error) = &sockets
+            && access.group.is_some()
+            && let Ok(private) = Sockets::listen(path, access.without_group())
+        {
+            tracing::warn!("the fork at {path:?} is open only to its owner: {error}");
+            sockets = Ok(private);
+        }
+        match sockets {
             Ok(sockets) => {
                 self.running.unserved_files.extend(sockets.files());
                 self.disks.push((fork, sockets, true));

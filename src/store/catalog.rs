@@ -2,7 +2,8 @@
 //!
 //! Page 0 is the state file's header. Pages 1 to 16 are slots, each zero or the number of a
 //! *record* page, which holds one volume's root entry and name. A record is filled first and then
-//! published by one store to its slot. docs/architecture.md has the layout.
+//! published by one store to its slot. Pages 17 to 48 have two words for each slot, which say who
+//! holds that disk. docs/architecture.md has the layout.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
@@ -75,6 +76,11 @@ impl Record {
         &arena.node(self.page)[0]
     }
 
+    /// Zero in a new record. The store gives these words no meaning.
+    pub fn holder(self, arena: &Arena) -> [&AtomicU32; 2] {
+        [1, 2].map(|table| slot(arena, table * SLOTS + self.slot))
+    }
+
     pub fn publish(self, arena: &Arena) {
         slot(arena, self.slot).store(self.page, SeqCst);
     }
@@ -119,7 +125,11 @@ impl Catalog {
         record.name[..listing.name.len()].copy_from_slice(&listing.name);
         record.checksum = record.expected_checksum();
         arena.bytes(page).copy_from_slice(record.as_bytes());
-        Ok(Record { page, id, slot })
+        let record = Record { page, id, slot };
+        for word in record.holder(arena) {
+            word.store(0, SeqCst);
+        }
+        Ok(record)
     }
 
     pub fn remove(&self, arena: &Arena, record: Record) {

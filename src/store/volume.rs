@@ -182,6 +182,12 @@ impl Volume {
         self.core.record.map_or(0, |record| record.id)
     }
 
+    /// Two words that a state file keeps with a listed volume.
+    pub fn holder(&self) -> Option<[&AtomicU32; 2]> {
+        let record = self.core.record?;
+        Some(record.holder(&self.store.arena))
+    }
+
     /// Returns once every batch that has begun has ended.
     pub fn wait_for_batches(&self) {
         self.core.batch_locks.pause(|_| ());

@@ -4,30 +4,35 @@
 //! | file | job |
 //! |---|---|
 //! | `server` | accept front ends |
-//! | `front_ends` | serve one of them at a time |
-//! | `device` | answer a front end's messages |
-//! | `worker`, `poll_window`, `alarm` | serve rings on one thread: poll, then sleep |
-//! | `vring` | stop a worker when the front end changes one of its rings |
+//! | `front_ends`, `holder` | serve one of them at a time, and the same one after a restart |
+//! | `connection`, `messages` | read and answer a front end's messages |
+//! | `device`, `vring`, `memory_table` | keep what those messages set |
+//! | `worker`, `poll_window` | serve rings on one thread: batches, then a short poll |
+//! | `worker_thread`, `alarm`, `pinning` | run that thread, asleep until there is more to do |
 //! | `memory_file`, `sigbus` | survive memory that is not what the front end said |
-//! | `dirty_log` | tell a migration which pages we wrote |
 
 mod alarm;
+mod connection;
 mod device;
-mod dirty_log;
 mod front_ends;
+mod holder;
 mod memory_file;
+mod memory_table;
+mod messages;
+mod pinning;
 mod poll_window;
 mod server;
 mod sigbus;
 mod vring;
 mod worker;
+mod worker_thread;
 
 use std::time::Duration;
 
 pub use server::Server;
 pub use sigbus::install as install_sigbus_handler;
 
-/// A thread's queues are bits in one word.
+/// Enough for a queue for each CPU of most guests.
 pub const MAX_QUEUES: u16 = 64;
 
 /// How long a serving thread looks for more requests before it sleeps.
@@ -49,9 +54,6 @@ pub struct Options {
     /// At least 1. Queue `n` is served by thread `n % threads`.
     pub threads: usize,
     pub poll: Poll,
-    /// The CPUs that the threads are bound to, in turn. Empty for no binding.
+    /// The CPUs that the threads are bound to, least used first. Empty for no binding.
     pub pin: Vec<usize>,
 }
-
-type MemoryMap = vm_memory::GuestMemoryMmap<dirty_log::DirtyLog>;
-type SharedMemoryMap = vm_memory::GuestMemoryAtomic<MemoryMap>;

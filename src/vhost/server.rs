@@ -1,6 +1,5 @@
 //! Serves a disk on a listening socket: accepts front ends, and sees each of them out.
 
-use std::error::Error;
 use std::io;
 use std::os::unix::net::UnixListener;
 use std::sync::atomic::AtomicBool;
@@ -11,21 +10,20 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::fd::OwnedFd;
-use vhost::vhost_user::{Error as ProtocolError, Listener};
-use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 
 use super::device::Device;
 use super::front_ends::FrontEnds;
-use super::{MemoryMap, Options, SharedMemoryMap};
+use super::messages::Handler;
+use super::{Options, connection};
 use crate::disk::Disk;
 use crate::util::LogLimit;
 
-/// A migration's source and its destination. Any others wait in the listener's backlog.
-const MAX_FRONT_ENDS: usize = 2;
 /// A peer that has not asked for the features by then gives way to the next.
 const GREETING_TIME: Duration = Duration::from_secs(5);
 /// After a failure of our own, such as running out of descriptors.
 const RETRY_TIME: Duration = Duration::from_millis(200);
+/// How often to look whether the holder from before a restart is still worth waiting for.
+const REVIEW_TIME: Duration = Duration::from_millis(100);
 
 struct Shared {
     front_ends: Arc<FrontEnds>,
@@ -49,7 +47,7 @@ pub struct Server {
 impl Server {
     pub fn start(listener: UnixListener, disk: Arc<Disk>, options: Options) -> io::Result<Self> {
         let shared = Arc::new(Shared {
-            front_ends: Arc::default(),
+            front_ends: Arc::new(FrontEnds::new(disk.clone())),
             stopping: AtomicBool::new(false),
             news: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         });
@@ -103,7 +101,12 @@ impl Acceptor {
         let mut log = LogLimit::per_seconds(5);
         let mut newcomers = Vec::new();
         while !self.shared.stopping.load(SeqCst) {
-            if !self.await_front_end(drop_the_silent(&mut newcomers)) {
+            let mut timeout = drop_the_silent(&mut newcomers);
+            if self.shared.front_ends.needs_review() {
+                self.shared.front_ends.review();
+                timeout = Some(REVIEW_TIME);
+            }
+            if !self.await_front_end(timeout) {
                 continue;
             }
             match self.accept(scope) {
@@ -114,15 +117,13 @@ impl Acceptor {
                 }
             }
         }
-        for device in self.shared.front_ends.devices().iter() {
-            device.hang_up();
-        }
+        self.shared.front_ends.close();
     }
 
     /// Sleeps until there is news, and says whether that is a front end for which we have room.
     fn await_front_end(&self, timeout: Option<Duration>) -> bool {
         let mut events = vec![PollFd::new(&self.shared.news, PollFlags::IN)];
-        if self.shared.front_ends.devices().len() < MAX_FRONT_ENDS {
+        if self.shared.front_ends.has_room() {
             events.push(PollFd::new(&self.listener, PollFlags::IN));
         }
         let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
@@ -134,25 +135,26 @@ impl Acceptor {
                 .is_some_and(|listener| !listener.revents().is_empty())
     }
 
-    /// Accepts the waiting front end, and starts a thread that waits for it to leave.
-    fn accept<'a>(&'a self, scope: &'a Scope<'a, '_>) -> Result<Weak<Device>, Box<dyn Error>> {
-        let memory = SharedMemoryMap::new(MemoryMap::new());
-        let front_ends = &self.shared.front_ends;
-        let device = Device::new(&self.disk, &self.options, memory.clone(), front_ends)?;
-        let mut daemon = VhostUserDaemon::new("vhost-user".into(), device.clone(), memory)
-            .map_err(|error| error.to_string())?;
-        device.register_alarms(&daemon.get_epoll_handlers())?;
-        let mut listener = Listener::from(self.listener.try_clone()?);
+    /// Accepts the waiting front end, and starts the thread that answers its messages.
+    fn accept<'a>(&'a self, scope: &'a Scope<'a, '_>) -> io::Result<Weak<Device>> {
+        let (socket, _) = self.listener.accept()?;
+        let device = Device::new(&self.disk, &self.options, socket);
         let registration = Registration::begin(&self.shared, &device);
-        daemon
-            .start(&mut listener)
-            .map_err(|error| error.to_string())?;
-        device.connected(daemon.shutdown_handle());
+        let handler = Handler::new(device.clone(), self.shared.front_ends.clone());
         let builder = thread::Builder::new().name("front-end".into());
         builder.spawn_scoped(scope, move || {
-            let (outcome, device) = (daemon.wait(), registration.device.clone());
+            let device = registration.device.clone();
+            let outcome = connection::serve(device.socket(), handler);
+            let was_dropped = device.has_hung_up();
             drop(registration);
-            report(&device, outcome);
+            match outcome {
+                // Whoever hung up has said why.
+                Err(cause) if !was_dropped => tracing::warn!("dropped the front end: {cause}"),
+                _ if device.was_greeted() => {
+                    tracing::info!("the front end left; the disk keeps its data");
+                }
+                _ => {}
+            }
         })?;
         Ok(Arc::downgrade(&device))
     }
@@ -175,7 +177,6 @@ impl<'a> Registration<'a> {
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.device.hang_up();
-        self.device.close();
         self.shared.front_ends.leave(&self.device);
         self.shared.wake_acceptor();
     }
@@ -195,26 +196,4 @@ fn drop_the_silent(newcomers: &mut Vec<(Weak<Device>, Instant)>) -> Option<Durat
         *deadline > now
     });
     newcomers.first().map(|(_, deadline)| *deadline - now)
-}
-
-fn report(device: &Device, outcome: Result<(), DaemonError>) {
-    let error = match outcome {
-        Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {
-            if device.was_greeted() {
-                tracing::info!("the front end left; the disk keeps its data");
-            }
-            return;
-        }
-        Err(DaemonError::HandleRequest(error)) => error.to_string(),
-        Err(error) => error.to_string(),
-    };
-    // A front end sends only the memory that it can share, and then a ring outside it.
-    if error.contains("memory mapping") || device.lacks_memory() {
-        let advice = super::memory_file::SHARE_ADVICE;
-        tracing::warn!(
-            "dropped the front end ({error}): its ring is in no shared memory; {advice}"
-        );
-    } else {
-        tracing::warn!("dropped the front end: {error}");
-    }
 }

@@ -3,16 +3,14 @@
 //! A worker holds its `state` lock for as long as it is awake, and takes no other for a request.
 //! Whoever changes a ring calls [`Worker::interrupt`], which makes it leave between two batches.
 
+use std::fs::File;
 use std::hint::spin_loop;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
-
-use rustix::thread::{CpuSet, sched_setaffinity};
-use vmm_sys_util::event::EventNotifier;
 
 use super::alarm::Alarm;
 use super::poll_window::PollWindow;
@@ -35,13 +33,15 @@ pub struct MemoryLost;
 struct Started {
     vring: Vring,
     queue: Queue,
-    call: Option<EventNotifier>,
+    call: Option<Arc<File>>,
 }
 
 impl Started {
     fn interrupt_guest(&self) {
-        // If this fails the front end has gone, and its socket will say so.
-        let _ = self.call.as_ref().map(EventNotifier::notify);
+        if let Some(mut call) = self.call.as_deref() {
+            // If this fails the front end has gone, and its socket will say so.
+            let _ = call.write(&1u64.to_ne_bytes());
+        }
     }
 }
 
@@ -62,9 +62,7 @@ pub struct Worker {
     /// This worker serves the queues `index`, `index + stride`, and so on.
     index: usize,
     stride: usize,
-    cpu: Option<usize>,
     disk: Arc<Disk>,
-    vrings: OnceLock<Vec<Vring>>,
     /// While above zero, the worker stays away from `state`.
     interruptions: AtomicUsize,
     alarm: Alarm,
@@ -81,9 +79,7 @@ impl Worker {
         Ok(Arc::new(Self {
             index,
             stride,
-            cpu: options.pin.iter().copied().cycle().nth(index),
             disk: disk.clone(),
-            vrings: OnceLock::new(),
             interruptions: AtomicUsize::new(0),
             alarm: Alarm::new()?,
             state: Mutex::new(State {
@@ -100,32 +96,21 @@ impl Worker {
         self.alarm.as_raw_fd()
     }
 
-    pub fn has_started_ring(&self) -> bool {
-        self.vrings
-            .get()
-            .into_iter()
-            .flatten()
-            .any(Vring::is_started)
-    }
-
     /// Waits for the batch under way, and has the worker look at its rings afresh.
     pub fn interrupt(&self) {
         self.interruptions.fetch_add(1, SeqCst);
         let mut state = lock(&self.state);
         state.rings = None;
         self.interruptions.fetch_sub(1, SeqCst);
-        // A worker that no ring has woken yet has nothing to look at.
-        if self.vrings.get().is_some() {
-            state.alarm_is_set = true;
-            self.alarm.set(Some(Duration::ZERO));
-        }
+        state.alarm_is_set = true;
+        self.alarm.set(Some(Duration::ZERO));
     }
 
-    /// An interruption that never ends.
+    /// An interruption that never ends. It rings the alarm, so that the thread can end.
     pub fn close(&self) {
         self.interruptions.fetch_add(1, SeqCst);
         lock(&self.state).rings = None;
-        self.alarm.set(None);
+        self.alarm.set(Some(Duration::ZERO));
     }
 
     #[inline]
@@ -134,12 +119,7 @@ impl Worker {
     }
 
     /// Serves `vrings` until there is nothing to do, or until interrupted.
-    pub fn run(
-        self: &Arc<Self>,
-        vrings: &[Vring],
-        setup: impl FnOnce() -> Setup,
-    ) -> Result<(), MemoryLost> {
-        self.vrings.get_or_init(|| self.take_charge(vrings));
+    pub fn run(&self, vrings: &[Vring], setup: impl FnOnce() -> Setup) -> Result<(), MemoryLost> {
         let _shield = sigbus::Shield::raise(self.disk.addresses());
         let state = &mut *lock(&self.state);
         if std::mem::take(&mut state.alarm_is_set) {
@@ -181,21 +161,6 @@ impl Worker {
         } else {
             Ok(())
         }
-    }
-
-    /// Runs once, on the worker's thread.
-    fn take_charge(self: &Arc<Self>, vrings: &[Vring]) -> Vec<Vring> {
-        if let Some(cpu) = self.cpu {
-            let mut cpus = CpuSet::new();
-            (cpu < CpuSet::MAX_CPU).then(|| cpus.set(cpu));
-            if let Err(error) = sched_setaffinity(None, &cpus) {
-                tracing::warn!("cannot pin a thread to CPU {cpu}: {error}");
-            }
-        }
-        for vring in vrings.iter() {
-            vring.assign(self);
-        }
-        vrings.to_vec()
     }
 
     fn find_rings(&self, vrings: &[Vring], setup: Setup) -> Rings {

@@ -3,7 +3,7 @@
 use std::mem::offset_of;
 
 use virtio_bindings::virtio_blk::*;
-use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_VERSION_1};
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
 use super::request::MAX_RANGES;
@@ -24,6 +24,8 @@ pub const WRITEBACK_OFFSET: usize = offset_of!(virtio_blk_config, wce);
 pub fn features(disk: &Disk) -> u64 {
     let always = [
         VIRTIO_F_VERSION_1,
+        // QEMU offers this to a legacy driver whether or not we do, and passes the answer on.
+        VIRTIO_F_ANY_LAYOUT,
         VIRTIO_RING_F_INDIRECT_DESC,
         VIRTIO_RING_F_EVENT_IDX,
         VIRTIO_BLK_F_SIZE_MAX,

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use vm_memory::bitmap::Bitmap;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
+use super::DirtyLog;
 use crate::disk::GuestBytes;
 use crate::memory::Span;
 
@@ -21,20 +21,17 @@ pub struct GuestMemory {
     regions: Vec<Region>,
     /// The region that most addresses are in.
     largest: Region,
-    /// Marks bytes of a region as changed. It also keeps the regions mapped.
-    mark: Box<dyn Fn(usize, usize, usize) + Send>,
-    logging: bool,
+    /// Keeps the regions mapped.
+    _map: Arc<GuestMemoryMmap>,
+    log: Option<Arc<DirtyLog>>,
 }
 
 // SAFETY: the pointers lead into shared mappings, which belong to no thread.
 unsafe impl Send for GuestMemory {}
 
 impl GuestMemory {
-    /// With `logging`, [`Self::mark_dirty`] sets bits in the regions' bitmaps.
-    pub fn new<B>(map: Arc<GuestMemoryMmap<B>>, logging: bool) -> Self
-    where
-        B: Bitmap + Send + Sync + 'static,
-    {
+    /// A `log` is given while a migration wants to know which pages we write.
+    pub fn new(map: Arc<GuestMemoryMmap>, log: Option<Arc<DirtyLog>>) -> Self {
         let regions = map.iter().map(|region| Region {
             start: region.start_addr().0,
             len: region.size(),
@@ -43,16 +40,11 @@ impl GuestMemory {
         let regions: Vec<Region> = regions.collect();
         let largest = regions.iter().max_by_key(|region| region.len);
         let largest = largest.copied().unwrap_or_default();
-        let mark = Box::new(move |index, offset, len| {
-            if let Some(region) = map.iter().nth(index) {
-                vm_memory::MmapRegion::bitmap(region).mark_dirty(offset, len);
-            }
-        });
         Self {
             regions,
             largest,
-            mark,
-            logging,
+            _map: map,
+            log,
         }
     }
 
@@ -80,7 +72,7 @@ impl GuestMemory {
     #[inline(always)]
     fn rest_of(&self, region: &Region, address: u64) -> Option<Span<'_>> {
         let offset = usize::try_from(address.wrapping_sub(region.start)).ok()?;
-        // SAFETY: inside one of our regions, which stay mapped as long as `self.mark` lives.
+        // SAFETY: inside one of our regions, which stay mapped as long as `self._map` lives.
         (offset < region.len)
             .then(|| unsafe { Span::new(region.host.add(offset), region.len - offset) })
     }
@@ -95,14 +87,13 @@ impl GuestMemory {
     /// Whether a migration wants to know which pages we write.
     #[inline(always)]
     pub fn is_logging(&self) -> bool {
-        self.logging
+        self.log.is_some()
     }
 
-    /// Reports bytes of one region that have been written.
+    /// Reports bytes that have been written.
     pub fn mark_dirty(&self, address: u64, len: usize) {
-        let index = self.region_for(address);
-        if let Some(region) = self.regions.get(index) {
-            (self.mark)(index, address.wrapping_sub(region.start) as usize, len);
+        if let Some(log) = &self.log {
+            log.mark(address, len);
         }
     }
 }

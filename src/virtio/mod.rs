@@ -11,6 +11,7 @@
 mod chain;
 pub mod config;
 mod descriptor;
+mod dirty_log;
 mod fast_path;
 mod memory;
 mod pacing;
@@ -18,6 +19,7 @@ mod queue;
 mod request;
 mod ring;
 
+pub use dirty_log::DirtyLog;
 pub use memory::GuestMemory;
 pub use queue::{Queue, Served};
 pub use ring::{Layout, MAX_QUEUE_SIZE};

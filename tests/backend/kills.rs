@@ -18,19 +18,35 @@ use crate::support::*;
 const KILLS: u64 = 100;
 /// Each of a disk's two queues works on a window of its own, far enough from the other to have its
 /// own index pages.
-const WINDOW: usize = 256 << 10;
+pub const WINDOW: usize = 256 << 10;
 const WINDOW_STARTS: [u64; 2] = [0, 3 * GIB - WINDOW as u64 / 2];
 
 /// One queue's window: what it must hold once `in_flight` have completed.
-struct Window {
+pub struct Window {
     start: u64,
     model: Vec<u8>,
     in_flight: VecDeque<Pending>,
 }
 
 impl Window {
+    pub fn new(start: u64, model: Vec<u8>) -> Self {
+        let in_flight = VecDeque::new();
+        Self {
+            start,
+            model,
+            in_flight,
+        }
+    }
+
+    pub fn verify(&mut self, queue: &mut Queue) {
+        for pending in self.in_flight.drain(..) {
+            queue.finish(pending).unwrap();
+        }
+        assert_same(&queue.read(self.start, WINDOW).unwrap(), &self.model);
+    }
+
     /// Writes and discards at random until the back end dies. Returns how many were acknowledged.
-    fn load(&mut self, queue: &mut Queue, seed: u64, source: &[u8]) -> u64 {
+    pub fn load(&mut self, queue: &mut Queue, seed: u64, source: &[u8]) -> u64 {
         let (mut random, mut acknowledged) = (Pcg64::seed_from_u64(seed), 0);
         loop {
             while self.in_flight.len() < 8 {
@@ -74,11 +90,8 @@ struct Guest {
 impl Guest {
     fn attach(socket: PathBuf, contents: &Contents) -> Self {
         let client = Client::connect_with(&socket, ClientOptions::default().queues(2));
-        let windows = [0, 1].map(|index| Window {
-            start: WINDOW_STARTS[index],
-            model: contents[index].clone(),
-            in_flight: VecDeque::new(),
-        });
+        let windows =
+            [0, 1].map(|index| Window::new(WINDOW_STARTS[index], contents[index].clone()));
         Self {
             socket,
             client,
@@ -92,10 +105,7 @@ impl Guest {
 
     fn verify(&mut self) {
         for (window, queue) in self.windows.iter_mut().zip(&mut self.client.queues) {
-            for pending in window.in_flight.drain(..) {
-                queue.finish(pending).unwrap();
-            }
-            assert_same(&queue.read(window.start, WINDOW).unwrap(), &window.model);
+            window.verify(queue);
         }
     }
 }

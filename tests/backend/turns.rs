@@ -1,5 +1,10 @@
 //! Two front ends on one disk: only one is served, and a migration hands the disk over.
 
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use vhost::vhost_user::message::FrontendReq;
 use virtio_bindings::virtio_blk::*;
 
 use crate::dirty_log::Log;
@@ -18,7 +23,7 @@ fn write_in_vain(server: &Server, client: &mut Client, byte: u8) -> Pending {
 }
 
 #[track_caller]
-fn assert_not_served(client: &mut Client) {
+pub fn assert_not_served(client: &mut Client) {
     // The answer comes after any batch that was under way.
     let features = client.connection.features;
     client.connection.set_features(features).unwrap();
@@ -144,9 +149,41 @@ fn a_vm_that_waits_switches_the_power_on_only_with_its_turn() {
 fn a_third_front_end_is_accepted_when_there_is_room() {
     let server = small_server(&[]);
     let (first, second) = (server.connect(), server.connect());
-    std::thread::scope(|scope| {
-        let third = scope.spawn(|| server.connect().flush());
-        drop((second, first));
-        third.join().unwrap().unwrap();
-    });
+    let mut third = UnixStream::connect(server.socket()).unwrap();
+    let question = [FrontendReq::GET_FEATURES.into(), 1u32, 0].map(u32::to_le_bytes);
+    third.write_all(question.as_flattened()).unwrap();
+    let mut await_answer = |patience| {
+        third.set_read_timeout(Some(patience)).unwrap();
+        third.read_exact(&mut [0; 20]).map_err(|error| error.kind())
+    };
+    let moment = Duration::from_millis(300);
+    assert_eq!(await_answer(moment), Err(ErrorKind::WouldBlock));
+    drop(second);
+    assert_eq!(await_answer(PATIENCE), Ok(()));
+    // The first hangs up, and the third goes on with its rings.
+    let mut client = first;
+    client.connection = Connection::over(third, client.connection.features).unwrap();
+    client.start_rings().unwrap();
+    client.flush().unwrap();
+}
+
+#[test]
+fn any_number_of_vms_share_a_read_only_disk() {
+    let (folder, contents) = (tempfile::tempdir().unwrap(), pattern(1, 4096));
+    std::fs::write(folder.path().join("image"), &contents).unwrap();
+    let server = Server::start_in(folder, &["--image", "image", "--read-only"]);
+    let mut clients: Vec<_> = (0..40).map(|_| server.connect()).collect();
+    for _ in 0..2 {
+        for client in &mut clients {
+            assert_same(&client.read(0, 4096).unwrap(), &contents);
+            assert_eq!(client.write(0, &[1; 512]), Err(Failure::IoError));
+        }
+        clients.remove(0);
+    }
+    assert!(!server.log().contains(WAITING));
+
+    // A fork is writable, and so has one front end again.
+    server.run("fork", &["fork"]).success();
+    let [_first, mut second] = [(); 2].map(|()| Client::connect(&server.path("fork")));
+    write_in_vain(&server, &mut second, 2);
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::Path;
 use std::process::Command;
@@ -201,6 +201,27 @@ fn an_inherited_socket_is_served_and_left_to_its_owner() {
         assert_eq!(stat_of(&socket)["size"], MIB);
         assert!(server.process.stop().success());
         assert_eq!(file_names(folder.path()), ["s"]);
+    }
+}
+
+#[test]
+fn forks_of_an_inherited_socket_keep_their_mode_over_a_restart() {
+    for parent_mode in [0o600, 0o660] {
+        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+        let (socket, forked) = (folder.path().join("s"), folder.path().join("f"));
+        let listener = UnixListener::bind(&socket).unwrap();
+        fs::set_permissions(&socket, fs::Permissions::from_mode(parent_mode)).unwrap();
+        for is_restart in [false, true] {
+            let script = r#"exec "$0" --fd 7 --size 1M --state state 7<&0 </dev/null"#;
+            let inherited = OwnedFd::from(listener.try_clone().unwrap());
+            let mut server = Background::serve(shell(folder.path(), script).stdin(inherited));
+            if !is_restart {
+                Outcome::of(radixblk().arg("fork").arg(&socket).arg(&forked)).success();
+            }
+            assert_eq!(mode(&forked), parent_mode);
+            assert_eq!(mode(&folder.path().join("f.ctl")), 0o600);
+            assert!(server.process.stop().success());
+        }
     }
 }
 

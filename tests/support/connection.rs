@@ -33,6 +33,11 @@ impl Connection {
     /// Connects, and accepts those of the `wanted` virtio features that are on offer.
     pub fn open(path: &Path, wanted: u64) -> vhost::Result<Self> {
         let socket = UnixStream::connect(path).map_err(vhost::Error::IOError)?;
+        Self::over(socket, wanted)
+    }
+
+    /// The same over a socket that is already connected.
+    pub fn over(socket: UnixStream, wanted: u64) -> vhost::Result<Self> {
         let frontend = Frontend::from_stream(socket.try_clone().unwrap(), MOST_QUEUES);
         let protocol = VhostUserProtocolFeatures::empty();
         let mut connection = Self {

@@ -34,6 +34,8 @@ const ALLOWED: &[c_long] = &[
     // Threads.
     SYS_exit, SYS_exit_group, SYS_getpid, SYS_gettid, SYS_rseq, SYS_sched_getaffinity,
     SYS_sched_setaffinity, SYS_set_robust_list, SYS_set_tid_address,
+    // Learning whether a front end's process still lives. What else a pidfd can do is declined.
+    SYS_pidfd_open,
     // Signals.
     SYS_restart_syscall, SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_sigaltstack,
     // Clocks, where the vDSO does not serve them, and the seeds of hash maps.
@@ -93,7 +95,8 @@ pub fn filters() -> Result<[BpfProgram; 2], BackendError> {
 }
 
 fn declined() -> Result<Rules, BackendError> {
-    let mut rules = unconditional(DECLINED.iter().copied().chain(RECENT));
+    let recent = RECENT.filter(|call| !ALLOWED.contains(call));
+    let mut rules = unconditional(DECLINED.iter().copied().chain(recent));
     for (call, argument, allowed) in MULTIPLEXED {
         let is_none_of_them = allowed
             .iter()
