@@ -45,3 +45,8 @@ pub use image::Format as ImageFormat;
 pub use tinyfs::fsck::{Arguments as FsckArguments, main as fsck_main};
 pub use tinyfs::mkfs::{Arguments as MkfsArguments, main as mkfs_main};
 pub use vhost::Poll;
+
+/// Has `cargo test` run the examples of the manual's page on the library.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct ManualPage;

@@ -6,6 +6,7 @@ mod support;
 mod export;
 mod faults;
 mod forks;
+mod links;
 mod manual;
 mod power;
 mod protocol;

@@ -6,6 +6,7 @@ mod support;
 
 mod disk;
 mod process;
+mod released;
 mod server;
 
 use std::fmt::Debug;
