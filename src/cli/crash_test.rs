@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use clap::ValueEnum;
 use indicatif::ProgressBar;
 
-use super::image_options::ImageOptions;
+use super::image_options::{IMAGE_FILE, ImageOptions};
 use super::signals::stop_signals;
 use super::units::{parse_duration, parse_size};
 use super::{note, print_line};
@@ -28,7 +28,7 @@ pub struct Args {
     check: String,
 
     /// What the disk held when the log began [default: nothing]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", visible_alias = "base", group = IMAGE_FILE)]
     image: Option<PathBuf>,
 
     #[command(flatten)]
@@ -91,7 +91,7 @@ pub fn run(args: Args) -> Result<ExitCode, Error> {
     };
     let cpus = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let began = Instant::now();
-    let bar = crate::image::progress_bar("checking", states.len() as u64, "{pos}/{len} states");
+    let bar = super::progress::bar("checking", states.len() as u64, "{pos}/{len} states");
     let failure = runner.first_failure(&states, args.jobs.unwrap_or(cpus), || bar.inc(1));
     drop(bar);
     let Some(mut failure) = failure? else {

@@ -6,6 +6,7 @@
 
 mod crash_test;
 mod error;
+mod export;
 mod fault;
 mod image_options;
 mod inherit;
@@ -70,7 +71,7 @@ enum Command {
     Rollback(requests::Rollback),
     Fork(requests::Fork),
     Remove(requests::Remove),
-    Export(requests::Export),
+    Export(export::Export),
     Fault(fault::Arguments),
     PowerCut(requests::PowerCut),
     PowerOn(requests::PowerOn),

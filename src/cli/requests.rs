@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 
 use super::error::Result;
-use super::{print_line, progress, seed_or_random};
-use crate::{Disk, ExportOptions, ForkOptions, Keep};
+use super::{print_line, seed_or_random};
+use crate::{Disk, ForkOptions, Keep};
 
 /// The first argument of every subcommand that acts on a served disk.
 #[derive(Args)]
@@ -116,30 +116,6 @@ impl Remove {
             None => disk.remove_fork(self.fork.as_deref(), self.force)?,
         }
         Ok(())
-    }
-}
-
-/// Write one instant of the disk to a sparse raw image
-///
-/// The guest may keep running. The file appears whole or not at all.
-#[derive(Args)]
-pub struct Export {
-    #[command(flatten)]
-    disk: DiskSocket,
-    /// The image to write, or - for standard output
-    file: PathBuf,
-    /// Export this snapshot instead of the present contents
-    #[arg(long, value_name = "NAME")]
-    from: Option<String>,
-}
-
-impl Export {
-    pub fn run(self) -> Result {
-        let mut options = ExportOptions::new().progress(progress::byte_reporter("exporting"));
-        if let Some(name) = self.from {
-            options = options.snapshot(name);
-        }
-        Ok(self.disk.connect()?.export_with(&self.file, options)?)
     }
 }
 

@@ -7,7 +7,7 @@ use clap::builder::TypedValueParser;
 use clap::{Args, ValueEnum, value_parser};
 use rustix::thread::CpuSet;
 
-use super::image_options::ImageOptions;
+use super::image_options::{IMAGE_FILE, ImageOptions};
 use super::progress;
 use super::units::{parse_duration, parse_size};
 use crate::vhost::MAX_QUEUES;
@@ -15,7 +15,8 @@ use crate::{Poll, Server, ServerBuilder};
 
 #[derive(Args)]
 pub struct ServeOptions {
-    /// Size of the disk, such as 1G; only what is written takes memory [default: the image's]
+    /// Size of the disk, such as 1G; only what is written takes memory [default: the image's or
+    /// the base's]
     #[arg(long, value_parser = parse_disk_size, help_heading = "Disk")]
     size: Option<u64>,
     /// Refuse writes
@@ -35,8 +36,12 @@ pub struct ServeOptions {
     block_size: u32,
 
     /// Start with a copy of this raw or qcow2 image, which is never changed
-    #[arg(long, value_name = "FILE", help_heading = "Contents")]
+    #[arg(long, value_name = "FILE", group = IMAGE_FILE, help_heading = "Contents")]
     pub image: Option<PathBuf>,
+    /// Start at once on this raw or qcow2 image, which is read as needed and never changed; only
+    /// the changes take memory
+    #[arg(long, value_name = "FILE", group = IMAGE_FILE, help_heading = "Contents")]
+    pub base: Option<PathBuf>,
     #[command(flatten, next_help_heading = "Contents")]
     image_options: ImageOptions,
     /// Keep the data in this file on tmpfs or hugetlbfs, so that it outlives the process
@@ -121,6 +126,9 @@ impl ServeOptions {
         }
         if let Some(path) = &self.image {
             builder = builder.image(path);
+        }
+        if let Some(path) = &self.base {
+            builder = builder.base(path);
         }
         if let Some(path) = &self.state {
             builder = builder.state(path);

@@ -10,8 +10,8 @@ use crate::image::Format;
 use crate::server::Config;
 use crate::vhost::Poll;
 
-/// Describes a [`Server`]. It needs a [size](Self::size) or an [image](Self::image), and has a
-/// default for all else. Sizes are in bytes.
+/// Describes a [`Server`]. It needs a [size](Self::size), an [image](Self::image) or a
+/// [base](Self::base), and has a default for all else. Sizes are in bytes.
 #[derive(Clone, Default)]
 #[must_use = "nothing is served until `start` is called"]
 pub struct ServerBuilder {
@@ -38,7 +38,7 @@ impl ServerBuilder {
     }
 
     /// The size of the disk, a whole number of blocks. Only what is written takes memory. The
-    /// default is the size of the image.
+    /// default is the size of the image or base.
     pub fn size(mut self, bytes: u64) -> Self {
         self.config.size = Some(bytes);
         self
@@ -68,16 +68,30 @@ impl ServerBuilder {
         self
     }
 
-    /// Takes the image for this format instead of guessing.
+    /// Starts at once on this raw or qcow2 image, which is read as needed and never changed. Only
+    /// the changes take memory. If the file is changed or fails, reads of it fail.
+    pub fn base(mut self, path: impl Into<PathBuf>) -> Self {
+        self.config.base = Some(path.into());
+        self
+    }
+
+    /// Takes the image or base for this format instead of guessing.
     pub fn image_format(mut self, format: Format) -> Self {
         self.config.image_options.format = Some(format);
         self
     }
 
-    /// Whether to open the backing and data files that a qcow2 image names. An image can name any
+    /// Whether to open the backing and data files that a qcow2 image or base names. It can name any
     /// file of the host, so allow this only for images that you trust.
     pub fn image_follow_backing(mut self, follow: bool) -> Self {
         self.config.image_options.follow_backing = follow;
+        self
+    }
+
+    /// Whether to copy an [image](Self::image) that another process, such as a QEMU, has open for
+    /// writing. The copy may be torn.
+    pub fn image_force_share(mut self, force: bool) -> Self {
+        self.config.image_options.force_share = force;
         self
     }
 
@@ -151,6 +165,7 @@ impl fmt::Debug for ServerBuilder {
             .field("socket_path", &self.config.socket_path)
             .field("size", &self.config.size)
             .field("image", &self.config.image)
+            .field("base", &self.config.base)
             .finish_non_exhaustive()
     }
 }

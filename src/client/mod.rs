@@ -3,6 +3,7 @@
 //! A [`Disk`] always works through the control socket, also when its [`Server`] is in this process,
 //! so a program and the commands take the same path.
 
+mod backing;
 mod builder;
 mod connection;
 mod disk;

@@ -11,6 +11,7 @@ pub use super::fault_rule::{Effect, FaultRule, ListedFault, Operation, When};
 pub use super::status::Status;
 use crate::disk::TraceEvent;
 use crate::error::{Error, ErrorKind};
+use crate::image::Format;
 
 pub const VERSION: u64 = 1;
 
@@ -53,6 +54,17 @@ pub enum Request {
     /// Carries the descriptor to write to.
     Export {
         from: Option<String>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        format: Option<Format>,
+        /// Makes the image an overlay, with the changes since the base or the snapshot `since`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        backing: Option<Backing>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        since: Option<String>,
+    },
+    /// Asks what the backing file of such an overlay must be.
+    DescribeBacking {
+        since: Option<String>,
     },
     /// Carries the descriptor that gets the bytes, in order.
     Read {
@@ -107,6 +119,14 @@ impl Request {
     }
 }
 
+/// What an overlay says of the file below it.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Backing {
+    pub name: String,
+    pub format: Format,
+}
+
 /// Which of the unflushed writes survive a power cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -130,6 +150,17 @@ pub enum Reply {
     Progress {
         offset: u64,
         size: u64,
+    },
+    /// The backing file must be the base.
+    Base {
+        path: String,
+        format: Format,
+        identity: String,
+    },
+    /// The backing file must have these pages: each one's offset and CRC-32C.
+    Samples {
+        size: u64,
+        samples: Vec<(u64, u32)>,
     },
     FaultAdded {
         id: u32,

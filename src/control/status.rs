@@ -34,10 +34,19 @@ pub struct Status {
     pub memory_used: u64,
     /// The cap on `memory_used`.
     pub memory_limit: u64,
-    /// The pages that hold this disk's data.
+    /// The pages that hold this disk's data. On a base, those are its changes.
     pub data_bytes: u64,
     /// The part of `data_bytes` that a snapshot or another disk has too.
     pub shared_bytes: u64,
+    /// The absolute path of the image that shows wherever the disk has not been changed.
+    #[serde(default)]
+    pub base: Option<String>,
+    /// The size of the disk in the base, which takes none of the server's memory.
+    #[serde(default)]
+    pub base_bytes: u64,
+    /// The part of the base that discards and zeros hide.
+    #[serde(default)]
+    pub zeroed_bytes: u64,
     /// The names of this disk's snapshots, oldest first.
     pub snapshots: Vec<String>,
     /// The sockets of all forks in the server.

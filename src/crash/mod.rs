@@ -54,9 +54,12 @@ pub enum Error {
     Image(#[from] crate::image::Error),
     #[error("the log does not say how large the disk is; give --size or --image")]
     NoSize,
-    #[error("the disk held data when this log began; give --image with what it held")]
+    #[error("the disk held data when this log began; give --image or --base with what it held")]
     NoImage,
-    #[error("--image is not what the disk held when this log began: its contents differ")]
+    #[error(
+        "--image is not what the disk held when this log began: its contents differ, \
+         or it is a copy of a large --base that did not keep its modification time"
+    )]
     WrongImage,
     #[error("the disk was blank when this log began, and --image is not; leave it out")]
     NeedlessImage,

@@ -84,7 +84,10 @@ impl Replay {
                 start.set(offset..offset + data.len() as u64, Origin::Base);
                 base.write_all_at(data, offset).map_err(Error::from)
             })?;
-            check_beginning(&log, digester.finish())?;
+            // A server with a `--base` logs its identity, since it never reads all of it.
+            if log.beginning != Beginning::Exactly(image.identity()?) {
+                check_beginning(&log, digester.finish())?;
+            }
         }
         Ok(Self {
             covered: covered_extents(&log, start.clone()),

@@ -12,7 +12,8 @@ use std::io;
 
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::{CHUNK_SIZE, PAGE_SIZE, Source, nonzero_runs};
+use super::PAGE_SIZE;
+use super::source::{Chunks, Source, nonzero_runs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Digest([u8; 16]);
@@ -67,18 +68,18 @@ impl Digester {
 /// Reads all the data of `source`.
 pub fn digest_of(source: &impl Source) -> io::Result<Digest> {
     let mut digester = Digester::new();
-    let mut buffer = vec![0; CHUNK_SIZE];
-    let mut offset = 0;
-    while let Some(data) = source.next_data(offset) {
-        let start = data.start - data.start % PAGE_SIZE as u64;
-        let end = data.end.next_multiple_of(PAGE_SIZE as u64);
-        offset = end.min(start + CHUNK_SIZE as u64).min(source.size());
-        let chunk = &mut buffer[..(offset - start) as usize];
-        source.read_at(start, chunk)?;
-        digester.add(start, chunk);
-        if offset == source.size() {
-            break;
-        }
+    let mut chunks = Chunks::of(source);
+    while let Some((offset, chunk)) = chunks.next() {
+        source.read_at(offset, chunk)?;
+        digester.add(offset, chunk);
     }
     Ok(digester.finish())
+}
+
+/// A checksum of the page at `offset`, to compare two disks by. Past its end a disk has zeros.
+pub fn page_checksum(source: &impl Source, offset: u64) -> io::Result<u32> {
+    let mut page = [0; PAGE_SIZE];
+    let len = source.size().saturating_sub(offset).min(PAGE_SIZE as u64);
+    source.read_at(offset, &mut page[..len as usize])?;
+    Ok(crc32c::crc32c(&page))
 }

@@ -1,103 +1,285 @@
-//! The read-only file under an image.
+//! One read-only file of an image.
 //!
-//! imago's own file type reads zeros past the end, which would turn a download that was cut
-//! short into a disk with silently missing data. This one reports it.
+//! It never makes bytes up. A read past the end is an error, so a download that was cut short does
+//! not become a disk with missing data. Locks bind only those who ask for them, so whoever has
+//! read from the file calls [`ImageFile::confirm`] before believing what came.
 
-use std::fmt;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Seek};
+use std::num::NonZero;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
-use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
 
-use imago::io_buffers::{IoVector, IoVectorMut};
-use imago::storage::drivers::CommonStorageHelper;
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{Advice, SeekFrom, fadvise, fstat, seek};
 use rustix::io::Errno;
 
-use super::Problem;
+use super::error::{Error, Problem};
+use super::{OpenOptions, lock};
+use crate::memory::Span;
 
-/// qcow2 gives the length of a compressed cluster in whole sectors. So a read may end up to a
-/// sector past the file, and may share a sector with a neighbour at each end.
-const SECTOR_SIZE: u64 = 512;
+/// The most buffers that one `preadv` takes.
+pub(super) const MAX_TARGETS: usize = 1024;
 
-#[derive(Debug)]
+/// How many sectors, spread over the file, are remembered to recognise it by.
+const SAMPLES: u64 = 16;
+/// A file that keeps its shorter length for this long is not in the middle of being copied over.
+const SETTLING_TIME: Duration = Duration::from_millis(100);
+
+/// What any write to a file changes. Renaming, linking or removing it does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Stamp {
+    pub len: u64,
+    /// Seconds and nanoseconds.
+    pub modified: (i64, i64),
+}
+
+impl Stamp {
+    fn of(file: &File) -> io::Result<Self> {
+        let status = fstat(file)?;
+        Ok(Self {
+            len: status.st_size as u64,
+            modified: (status.st_mtime as _, status.st_mtime_nsec as _),
+        })
+    }
+}
+
 pub(super) struct ImageFile {
     file: File,
+    path: PathBuf,
+    metadata: Metadata,
     len: u64,
-    /// A sound image stores each cluster once. One that points at the same cluster over and
-    /// over could keep us reading for days, so reads are charged against the file's length.
-    bytes_charged: AtomicU64,
-    helper: CommonStorageHelper,
+    /// `None` if the user accepts that the file changes.
+    stamp: Option<Stamp>,
+    /// The offset and bytes of each sample.
+    samples: Vec<(u64, Vec<u8>)>,
+    /// Set when a change is first seen: the new stamp, if the file has only lost its end.
+    shortened: OnceLock<Option<Stamp>>,
+    /// The last range found to hold data. Finding the end of one can take a walk over all of it.
+    known_data: Mutex<Range<u64>>,
+    /// Whether the filesystem can tell that a read would have to wait.
+    tells_waits: AtomicBool,
 }
 
 impl ImageFile {
-    pub(super) fn open(path: &Path) -> Result<Self, Problem> {
+    pub fn open(path: &Path, options: OpenOptions) -> Result<Self, Error> {
+        Self::try_open(path, options).map_err(|problem| problem.of(path))
+    }
+
+    fn try_open(path: &Path, options: OpenOptions) -> Result<Self, Problem> {
         // Without O_NONBLOCK, opening a FIFO would hang before we could refuse it.
         let mut file = File::options()
             .read(true)
-            .custom_flags(libc::O_NONBLOCK)
+            .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
             .open(path)?;
-        let kind = file.metadata()?.file_type();
-        if !kind.is_file() && !kind.is_block_device() {
+        let metadata = file.metadata()?;
+        if !metadata.is_file() && !metadata.file_type().is_block_device() {
             return Err(Problem::NotAFile);
         }
-        Ok(Self {
+        if !options.force_share && !lock::share_for_reading(&file)? {
+            return Err(Problem::InUse);
+        }
+        let stamp = Stamp::of(&file)?;
+        let mut this = Self {
             len: file.seek(io::SeekFrom::End(0))?,
             file,
-            bytes_charged: AtomicU64::new(0),
-            helper: CommonStorageHelper::default(),
-        })
+            path: path.to_owned(),
+            metadata,
+            stamp: (!options.force_share).then_some(stamp),
+            samples: Vec::new(),
+            shortened: OnceLock::new(),
+            known_data: Mutex::new(0..0),
+            tells_waits: AtomicBool::new(true),
+        };
+        this.take_samples();
+        Ok(this)
     }
 
-    pub(super) fn len(&self) -> u64 {
+    fn take_samples(&mut self) {
+        let step = self.len / SAMPLES / 512 * 512;
+        let offsets = (0..SAMPLES).map(|index| index * step);
+        for offset in offsets.clone() {
+            self.expect_read(offset, 512);
+        }
+        // A sector that cannot be read fails the reads that need it, and not the whole image.
+        self.samples = offsets
+            .filter_map(|offset| Some((offset, self.peek(offset, 512).ok()?)))
+            .collect();
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The length when the file was opened.
+    pub fn len(&self) -> u64 {
         self.len
     }
 
+    pub fn metadata(&self) -> &Metadata {
+        &self.metadata
+    }
+
+    pub fn is(&self, other: &Metadata) -> bool {
+        (self.metadata.dev(), self.metadata.ino()) == (other.dev(), other.ino())
+    }
+
+    pub fn error(&self, problem: impl Into<Problem>) -> Error {
+        problem.into().of(&self.path)
+    }
+
+    pub fn damaged(&self, how: &'static str) -> Error {
+        self.error(Problem::Damaged(how))
+    }
+
+    /// The error for a file that should reach to `needed`.
+    pub fn cut_short(&self, needed: u64) -> Error {
+        let len = match Stamp::of(&self.file) {
+            Ok(now) if self.metadata.is_file() => now.len,
+            _ => self.len,
+        };
+        self.error(Problem::CutShort { needed, len })
+    }
+
+    /// Fails unless the file had the `len` bytes at `offset` when it was opened.
+    pub fn check_present(&self, offset: u64, len: u64) -> Result<(), Error> {
+        match offset.saturating_add(len) {
+            end if end > self.len => Err(self.cut_short(end)),
+            _ => Ok(()),
+        }
+    }
+
     /// Up to `most` bytes from `offset`: fewer if the file ends first.
-    pub(super) fn peek(&self, offset: u64, most: u64) -> io::Result<Vec<u8>> {
+    pub fn peek(&self, offset: u64, most: u64) -> Result<Vec<u8>, Error> {
         let mut bytes = vec![0; self.len.saturating_sub(offset).min(most) as usize];
-        self.file.read_exact_at(&mut bytes, offset)?;
+        match self.file.read_exact_at(&mut bytes, offset) {
+            Ok(()) => Ok(bytes),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(self.cut_short(offset + bytes.len() as u64))
+            }
+            Err(error) => Err(self.error(error)),
+        }
+    }
+
+    /// Exactly `len` bytes, which are confirmed.
+    pub fn bytes(&self, offset: u64, len: u64) -> Result<Vec<u8>, Error> {
+        self.check_present(offset, len)?;
+        let bytes = self.peek(offset, len)?;
+        self.confirm()?;
         Ok(bytes)
     }
 
-    /// How many of the `len` bytes at `offset` are a hole before the first data.
-    pub(super) fn leading_hole(&self, offset: u64, len: u64) -> io::Result<u64> {
-        self.check_present(offset, len)?;
-        let data = next_data(&self.file, offset)?;
-        Ok(data.map_or(len, |data| len.min(data.start - offset)))
-    }
-
-    fn check_present(&self, offset: u64, len: u64) -> io::Result<()> {
-        let end = offset.saturating_add(len);
-        if end >= self.len + SECTOR_SIZE {
-            return Err(io::Error::other(format!(
-                "it is cut short or damaged: it needs {end} bytes and has {}",
-                self.len
-            )));
+    /// Fills `target` from `offset` on, however long that takes.
+    pub fn read(&self, mut offset: u64, mut target: Span) -> Result<(), Error> {
+        let end = offset + target.len() as u64;
+        while offset < end {
+            match self.read_vectored(offset, [target].into_iter(), 0) {
+                Ok(0) => return Err(self.cut_short(end)),
+                Ok(len) => {
+                    offset += len as u64;
+                    target = target.slice(len, target.len() - len);
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(self.error(error)),
+            }
         }
         Ok(())
     }
 
-    fn charge(&self, len: u64) -> io::Result<()> {
-        let cost = len.saturating_sub(2 * SECTOR_SIZE).max(1);
-        if self.bytes_charged.fetch_add(cost, Ordering::Relaxed) > self.len.saturating_mul(4) {
-            return Err(io::Error::other(
-                "it is damaged: its tables use the same clusters many times",
-            ));
+    /// Fills the `targets`, one after the other, if the host's cache has all their bytes. If not,
+    /// it has the host begin to fetch them, and returns false.
+    pub fn try_read<'a>(
+        &self,
+        offset: u64,
+        targets: impl Iterator<Item = Span<'a>> + Clone,
+    ) -> bool {
+        let len: usize = targets.clone().map(Span::len).sum();
+        let flags = match self.tells_waits.load(Relaxed) {
+            true => libc::RWF_NOWAIT,
+            false => 0,
+        };
+        match self.read_vectored(offset, targets, flags) {
+            Ok(read) if read == len => return true,
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                self.tells_waits.store(false, Relaxed);
+            }
+            _ => self.expect_read(offset, len as u64),
         }
-        Ok(())
+        false
     }
 
-    fn read_checked(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let len = buffer.len() as u64;
-        self.check_present(offset, len)?;
-        self.charge(len)?;
-        let present = self.len.saturating_sub(offset).min(len);
-        let (present, past_end) = buffer.split_at_mut(present as usize);
-        past_end.fill(0);
-        self.file.read_exact_at(present, offset)
+    fn expect_read(&self, offset: u64, len: u64) {
+        let _ = fadvise(&self.file, offset, NonZero::new(len), Advice::WillNeed);
+    }
+
+    fn read_vectored<'a>(
+        &self,
+        offset: u64,
+        targets: impl Iterator<Item = Span<'a>>,
+        flags: libc::c_int,
+    ) -> io::Result<usize> {
+        let vectors: Vec<_> = targets
+            .map(|target| libc::iovec {
+                iov_base: target.as_ptr().cast(),
+                iov_len: target.len(),
+            })
+            .collect();
+        let (descriptor, count) = (self.file.as_raw_fd(), vectors.len() as libc::c_int);
+        // SAFETY: each vector is a span, which is mapped and writable, and which no reference
+        // points into.
+        let len = unsafe { libc::preadv2(descriptor, vectors.as_ptr(), count, offset as _, flags) };
+        usize::try_from(len).map_err(|_| io::Error::last_os_error())
+    }
+
+    /// Fails if what has been read so far may differ from what the file held when it was opened.
+    /// Linux moves a file's modification time before it changes the data.
+    pub fn confirm(&self) -> Result<(), Error> {
+        // Writes to a block device leave no trace, and the times of its node mean nothing.
+        let Some(opened) = self.stamp.filter(|_| self.metadata.is_file()) else {
+            return Ok(());
+        };
+        let now = Stamp::of(&self.file).map_err(|error| self.error(error))?;
+        if now == opened && self.shortened.get().is_none() {
+            return Ok(());
+        }
+        let judge = || self.has_only_lost_its_end(now).then_some(now);
+        if *self.shortened.get_or_init(judge) == Some(now) {
+            return Ok(());
+        }
+        Err(self.error(Problem::Changed))
+    }
+
+    fn has_only_lost_its_end(&self, now: Stamp) -> bool {
+        if now.len >= self.len {
+            return false;
+        }
+        std::thread::sleep(SETTLING_TIME);
+        let agrees = |(offset, old): &(u64, Vec<u8>)| {
+            let left = now.len.saturating_sub(*offset).min(old.len() as u64);
+            self.peek(*offset, left)
+                .is_ok_and(|new| old.starts_with(&new))
+        };
+        self.samples.iter().all(agrees) && Stamp::of(&self.file).is_ok_and(|later| later == now)
+    }
+
+    /// The first part of `range` that is not a hole. What is missing from the file is no hole.
+    pub fn data_in(&self, range: Range<u64>) -> Result<Option<Range<u64>>, Error> {
+        let mut data = crate::util::lock(&self.known_data).clone();
+        if !data.contains(&range.start) {
+            let found = next_data(&self.file, range.start).map_err(|error| self.error(error))?;
+            self.confirm()?;
+            let shortened = self.shortened.get().copied().flatten();
+            let len = shortened.map_or(self.len, |stamp| stamp.len);
+            data = found.unwrap_or(len..u64::MAX);
+            *crate::util::lock(&self.known_data) = data.clone();
+        }
+        let part = data.start.max(range.start)..data.end.min(range.end);
+        Ok((!part.is_empty()).then_some(part))
     }
 }
 
@@ -109,47 +291,5 @@ pub fn next_data(file: &File, offset: u64) -> io::Result<Option<Range<u64>>> {
         // Block devices do not know their holes.
         Err(Errno::INVAL) => Ok(Some(offset..u64::MAX)),
         Err(error) => Err(error.into()),
-    }
-}
-
-// The trait marks three methods `unsafe` because callers must keep to the alignment and must
-// not race with writers. This file needs no alignment and is never written.
-impl imago::Storage for ImageFile {
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.len)
-    }
-
-    unsafe fn pure_readv(&self, buffers: IoVectorMut<'_>, mut offset: u64) -> io::Result<()> {
-        for mut buffer in buffers.into_inner() {
-            self.read_checked(&mut buffer, offset)?;
-            offset += buffer.len() as u64;
-        }
-        Ok(())
-    }
-
-    unsafe fn pure_writev(&self, _: IoVector<'_>, _: u64) -> io::Result<()> {
-        Err(io::ErrorKind::ReadOnlyFilesystem.into())
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    unsafe fn invalidate_cache(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn get_storage_helper(&self) -> &CommonStorageHelper {
-        &self.helper
-    }
-}
-
-impl fmt::Display for ImageFile {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "a file of {} bytes", self.len)
     }
 }

@@ -1,111 +1,91 @@
-//! Disk images: reading raw and qcow2 files, and writing sparse raw ones.
+//! Disk images: raw and qcow2, in and out.
 //!
-//! Nothing here knows the disk layer. An [`Image`] hands its data to a callback, and
-//! [`write_raw`] takes data from a [`Source`]. Images are untrusted and are only ever opened
-//! for reading.
+//! An [`Image`] can be read at any offset, which serves both a
+//! copy into memory and a base that is read through. The writers take their data from a [`Source`].
+//! Images are untrusted, and are only ever opened for reading.
+//!
+//! | file | job |
+//! |---|---|
+//! | `chain`, `probe` | open an image and the files that it names; guess formats |
+//! | `read` | find bytes through the chain, and read them |
+//! | `file`, `lock` | one file: its bytes, whether it has changed, and QEMU's locks on it |
+//! | `qcow2` | that format |
+//! | `base` | an image as the base of a store |
+//! | `digest`, `identity` | tell images apart |
+//! | `export` | write an image, and put it in its place |
 
+mod base;
+mod chain;
 mod digest;
+mod error;
 mod export;
 mod file;
-mod load;
+mod identity;
+mod lock;
 mod probe;
-mod progress;
 mod qcow2;
+mod read;
+mod source;
 #[cfg(test)]
 mod tests;
 
 use std::borrow::Cow;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-pub use digest::{Digest, Digester, digest_of};
-pub use export::{Destination, Source, write_raw};
+use serde::{Deserialize, Serialize};
+
+pub use base::BaseImage;
+pub use digest::{Digest, Digester, digest_of, page_checksum};
+pub use error::Error;
+pub use export::{Destination, Overlay, backing_name, choose_format, write_qcow2, write_raw};
 pub use file::next_data;
-pub use load::{Image, OpenOptions};
-pub use progress::progress_bar;
+pub use read::Image;
+pub use source::Source;
 
 /// The unit in which zeros are left out, both when loading and when exporting.
 const PAGE_SIZE: usize = 4096;
 
-/// Bytes moved at a time. No qcow2 cluster is larger, so none is decompressed twice.
+/// Bytes moved at a time. No qcow2 cluster is larger.
 const CHUNK_SIZE: usize = 2 << 20;
 
 /// The format of a disk image.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Format {
     /// The disk's bytes as they are.
     Raw,
-    /// QEMU's copy-on-write format.
+    /// QEMU's own format, which can be an overlay on another image.
     Qcow2,
 }
 
-/// An image could not be read.
-#[derive(Debug, thiserror::Error)]
-#[error("image {}: {problem}", path.display())]
-pub struct Error {
-    path: PathBuf,
-    problem: Problem,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Problem {
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("it is neither a file nor a block device")]
-    NotAFile,
-    #[error(
-        "it is {format}, not raw or qcow2; convert it with `{command}`, \
-         or give --image-format raw to take its bytes as they are"
-    )]
-    Foreign {
-        format: &'static str,
-        command: String,
-    },
-    #[error("it uses {feature}, which cannot be read here; {remedy}")]
-    Feature {
-        feature: &'static str,
-        remedy: String,
-    },
-    #[error("it names the {role} {name:?}, which is opened only with --image-follow-backing")]
-    Dependency { role: &'static str, name: String },
-    #[error("its chain of backing files loops or is longer than {0}")]
-    ChainTooLong(usize),
-    #[error("it is damaged: {0}")]
-    Damaged(&'static str),
-    #[error(transparent)]
-    InDependency(Box<Error>),
-}
-
-impl Problem {
-    fn of(self, path: &Path) -> Error {
-        Error {
-            path: path.to_owned(),
-            problem: self,
+impl Format {
+    /// The name that radixblk and QEMU know it by.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Raw => "raw",
+            Self::Qcow2 => "qcow2",
         }
     }
 }
 
-/// A path as one word of a shell command that we suggest, never mistaken for an option.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenOptions {
+    /// `None` guesses.
+    pub format: Option<Format>,
+    /// Whether to open the backing files and external data file that the image names.
+    pub follow_backing: bool,
+    /// Whether to read files that another process is writing.
+    pub force_share: bool,
+}
+
+/// A path as one word of a shell command that we suggest. It is never mistaken for an option, or
+/// by qemu-img for a protocol.
 pub fn shell_word(path: &Path) -> String {
     let mut text = path.to_string_lossy().into_owned();
-    if text.starts_with('-') {
+    if text.starts_with('-') || chain::has_protocol(path) {
         text.insert_str(0, "./");
     }
     // Quoting fails only for a NUL byte, which no path that could be opened has.
     shlex::try_quote(&text).map_or_else(|_| format!("{text:?}"), Cow::into_owned)
-}
-
-/// The runs of pages in `data` that are not all zeros, each with its offset within `data`.
-pub fn nonzero_runs(data: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
-    static ZEROS: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
-    let is_zero = |page: &[u8]| page == &ZEROS[..page.len()];
-    let mut end = 0;
-    std::iter::from_fn(move || {
-        let zero_pages = data[end..].chunks(PAGE_SIZE).position(|p| !is_zero(p))?;
-        let start = end + zero_pages * PAGE_SIZE;
-        let pages = data[start..].chunks(PAGE_SIZE).take_while(|p| !is_zero(p));
-        end = start + pages.map(<[u8]>::len).sum::<usize>();
-        Some((start as u64, &data[start..end]))
-    })
 }

@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
 use std::process::Command;
 
 use rand_core::{RngCore, SeedableRng};
@@ -69,10 +70,12 @@ impl Folder {
 const GUESS: OpenOptions = OpenOptions {
     format: None,
     follow_backing: false,
+    force_share: false,
 };
 const FOLLOW: OpenOptions = OpenOptions {
     format: None,
     follow_backing: true,
+    force_share: false,
 };
 
 #[test]
@@ -87,6 +90,8 @@ fn raw_and_every_kind_of_qcow2_load_without_zero_pages() {
         "-o cluster_size=512",
         "-c -o cluster_size=512",
         "-c -o cluster_size=2M",
+        "-c -o compression_type=zstd",
+        "-o extended_l2=on",
     ] {
         folder.shell(&format!("qemu-img convert -O qcow2 {options} disk.raw q"));
         folder.assert_loads_as_disk("q", GUESS);
@@ -113,8 +118,6 @@ fn other_formats_are_refused_with_a_command_that_works() {
         "qemu-img convert -O qed disk.raw x",
         "qemu-img convert -O qcow disk.raw x",
         "qemu-img convert -O vpc -o force_size,subformat=fixed disk.raw x",
-        "qemu-img convert -O qcow2 -c -o compression_type=zstd disk.raw x",
-        "qemu-img convert -O qcow2 -o extended_l2=on disk.raw x",
         "gzip -1 <disk.raw >x",
         "xz -0 <disk.raw >x",
         "tar -cf x disk.raw",

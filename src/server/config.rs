@@ -25,6 +25,7 @@ pub struct Config {
     pub size: Option<u64>,
     pub disk: disk::Settings,
     pub image: Option<PathBuf>,
+    pub base: Option<PathBuf>,
     pub image_options: image::OpenOptions,
     pub load_progress: Option<Progress>,
     pub state: Option<PathBuf>,
@@ -50,6 +51,7 @@ impl Default for Config {
                 volatile_cache: false,
             },
             image: None,
+            base: None,
             image_options: image::OpenOptions::default(),
             load_progress: None,
             state: None,
@@ -71,6 +73,10 @@ impl Config {
         let is_count = |count: usize| (1..=MAX_QUEUES.into()).contains(&count);
         let flaw = if self.size == Some(0) {
             "--size: a disk cannot be empty".to_owned()
+        } else if self.base.is_some() && self.image.is_some() {
+            "--base and --image: a disk starts from one of them".to_owned()
+        } else if self.base.is_some() && self.image_options.force_share {
+            "--image-force-share: a --base must not change; --image takes a copy".to_owned()
         } else if !matches!(self.disk.block_size, 512 | 4096) {
             "--block-size: the block size is 512 or 4096".to_owned()
         } else if serial > MAX_SERIAL {

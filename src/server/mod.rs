@@ -9,6 +9,7 @@
 mod config;
 mod contents;
 mod errors;
+mod export;
 mod listener;
 pub mod registry;
 mod requests;

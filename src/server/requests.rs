@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -11,13 +10,14 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 
+use super::export::{Export, base_of, describe_backing};
 use super::registry::{Guest, Registry, Sockets, Target};
 use crate::control::protocol::{
     Cause, Code, ErrorReply, Keep, ListedFault, MAX_MAP_CELLS, Reply, Request, Status,
 };
 use crate::control::socket;
 use crate::control::wire::{self, LineReader};
-use crate::{disk, image};
+use crate::disk;
 
 /// How often a long request reports progress, or looks whether its client is still there.
 const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -45,7 +45,18 @@ impl Call<'_> {
             Request::Fork { socket, from } => self.fork(socket, from.as_deref())?,
             Request::RemoveSnapshot { name } => disk.remove_snapshot(&name)?,
             Request::RemoveFork { socket, force } => self.remove_fork(socket, force)?,
-            Request::Export { from } => self.export(from.as_deref())?,
+            Request::Export {
+                from,
+                format,
+                backing,
+                since,
+            } => self.export(Export {
+                from,
+                format,
+                backing,
+                since,
+            })?,
+            Request::DescribeBacking { since } => return describe_backing(disk, since.as_deref()),
             Request::Read {
                 from,
                 offset,
@@ -76,6 +87,7 @@ impl Call<'_> {
         let (settings, counters, usage) = (disk.settings(), disk.counters(), disk.usage());
         let memory = self.registry.pool.memory();
         let name = |target: &Target| target.path.to_string_lossy().into_owned();
+        let base = base_of(disk);
         let targets = self.registry.targets();
         let forks = targets.iter().filter(|target| target.is_fork);
         Ok(Reply::Stat(Box::new(Status {
@@ -94,6 +106,9 @@ impl Call<'_> {
             memory_limit: memory.limit,
             data_bytes: usage.data_bytes,
             shared_bytes: usage.shared_bytes,
+            base: base.map(|base| base.real_path().to_string_lossy().into_owned()),
+            base_bytes: base.map_or(0, |base| base.image().size()),
+            zeroed_bytes: usage.zeroed_bytes,
             snapshots: disk.snapshots(),
             forks: forks.map(|fork| name(fork)).collect(),
             fault_rules: disk.faults().len(),
@@ -171,21 +186,17 @@ impl Call<'_> {
         Ok(())
     }
 
-    fn export(&mut self, from: Option<&str>) -> Result<(), ErrorReply> {
+    fn export(&mut self, export: Export) -> Result<(), ErrorReply> {
         let file = File::from(self.descriptor("export needs the file to write")?);
-        let view = self.target.disk.view(from)?;
-        let size = view.size();
         let mut reported = Instant::now();
         // A report also fails once the client has gone, which ends the export.
-        let report = |offset| {
+        export.write(&self.target.disk, &file, |offset, size| {
             if reported.elapsed() < HEARTBEAT {
                 return Ok(());
             }
             reported = Instant::now();
             self.send(&Reply::Progress { offset, size })
-        };
-        image::write_raw(&view, &file, report)
-            .map_err(|error| failed(format!("cannot write the image: {error}")))
+        })
     }
 
     fn read(&mut self, from: Option<&str>, offset: u64, length: u64) -> Result<(), ErrorReply> {
@@ -204,7 +215,7 @@ impl Call<'_> {
                 return Err(failed("the client has left"));
             }
             let part = &mut buffer[..(end - start).min(PART) as usize];
-            image::Source::read_at(&view, start, part)
+            view.read_at(start, part)
                 .and_then(|()| file.write_all(part))
                 .map_err(|error| failed(format!("cannot send the bytes: {error}")))?;
         }
@@ -300,18 +311,4 @@ impl Call<'_> {
 
 fn failed(message: impl ToString) -> ErrorReply {
     ErrorReply::new(Code::Failed, message)
-}
-
-impl image::Source for disk::View {
-    fn size(&self) -> u64 {
-        self.size()
-    }
-
-    fn next_data(&self, offset: u64) -> Option<Range<u64>> {
-        self.next_data(offset)
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.read_at(offset, buffer)
-    }
 }

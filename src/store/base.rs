@@ -1,5 +1,6 @@
 //! The base: an image that lies below every disk of a store, and shows wherever a tree is absent.
 
+use std::any::Any;
 use std::ops::Range;
 
 use crate::memory::Span;
@@ -25,7 +26,7 @@ impl<'a> BaseRead<'a> {
 /// Contents that never change, although reading them may take long and may fail.
 ///
 /// No caller holds an [`Access`](super::Access), so a slow read delays no snapshot and no other disk.
-pub trait Base: Send + Sync {
+pub trait Base: Any + Send + Sync {
     /// In bytes.
     fn size(&self) -> u64;
 

@@ -27,11 +27,13 @@ pub fn render(status: &Status) -> String {
 }
 
 #[rustfmt::skip]
-fn single_metrics(status: &Status) -> [(&'static str, &'static str, u64); 15] {
+fn single_metrics(status: &Status) -> [(&'static str, &'static str, u64); 17] {
     [
         ("size_bytes", "Size of the disk", status.size),
         ("data_bytes", "Data that the disk holds", status.data_bytes),
         ("shared_bytes", "Data shared with a snapshot or another disk", status.shared_bytes),
+        ("base_bytes", "Size of the base image, or 0", status.base_bytes),
+        ("zeroed_bytes", "Part of the base that zeros hide", status.zeroed_bytes),
         ("memory_used_bytes", "Memory of all disks of the process", status.memory_used),
         ("memory_limit_bytes", "Memory cap of the process", status.memory_limit),
         ("snapshots", "Snapshots of the disk", status.snapshots.len() as u64),

@@ -24,6 +24,15 @@ pub fn rows(status: &Status, max_names: usize) -> Vec<Row> {
     let (data, shared) = (size(status.data_bytes), size(status.shared_bytes));
     let (used, limit) = (size(status.memory_used), size(status.memory_limit));
     let moved = |requests, bytes| vec![format!("{requests} ({})", size(bytes))];
+    let mut base = Vec::new();
+    if let Some(path) = &status.base {
+        let (bytes, zeroed) = (size(status.base_bytes), size(status.zeroed_bytes));
+        base = vec![
+            printable(path),
+            format!("{bytes}, of which {zeroed} hidden by zeros"),
+        ];
+    }
+    let data_heading = if base.is_empty() { "data" } else { "changes" };
     vec![
         ("disk", vec![printable(&status.socket)]),
         (
@@ -35,7 +44,11 @@ pub fn rows(status: &Status, max_names: usize) -> Vec<Row> {
             )],
         ),
         ("guest", vec![guest.into()]),
-        ("data", vec![format!("{data}, of which {shared} shared")]),
+        ("base", base),
+        (
+            data_heading,
+            vec![format!("{data}, of which {shared} shared")],
+        ),
         (
             "memory",
             vec![format!(

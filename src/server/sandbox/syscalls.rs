@@ -24,6 +24,8 @@ const ALLOWED: &[c_long] = &[
     SYS_close, SYS_dup, SYS_fallocate, SYS_fdatasync, SYS_fstat, SYS_fstatfs, SYS_fsync,
     SYS_ftruncate, SYS_lseek, SYS_newfstatat, SYS_pread64, SYS_preadv, SYS_pwrite64, SYS_pwritev,
     SYS_read, SYS_readv, SYS_statx, SYS_write, SYS_writev,
+    // Reads of a base: those that need not wait, and hints for the others.
+    SYS_fadvise64, SYS_preadv2,
     // Sockets that are already open.
     SYS_accept, SYS_accept4, SYS_getsockname, SYS_getsockopt, SYS_recvfrom, SYS_recvmsg,
     SYS_sendmsg, SYS_sendto, SYS_setsockopt, SYS_shutdown,
