@@ -1,21 +1,31 @@
 //! The volatile write cache: what a power cut may take back.
 //!
-//! Changes go straight to the disk, so reads never look here. The cache holds a copy of the disk as
-//! of the last flush, which shares its pages, and the changes since then in order. A cut goes back
-//! to that copy and repeats the changes that survive.
+//! Changes go straight to the disk, so reads never look here. The cache is an undo log: the
+//! changes since the oldest that is not durable, each with what it overwrote (`undo`). A cut goes
+//! through them from the newest, and puts back what is lost. What is durable, and what can be left
+//! of the rest, is for `crate::durability` to say.
 //!
-//! Their bytes lie in the arena and count towards its cap. When there is no room, the cache is
-//! written back early, which a real drive may do at any time.
+//! When the memory is full, the cache is written back early, which a real drive may do at any time.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rand_core::{RngCore, SeedableRng};
+use rand_core::SeedableRng;
 use rand_pcg::Pcg64;
 
-use super::bytes::{read_in_parts, write_bytes, zero_bytes};
-use super::{Command, Disk, RequestError, SECTOR_SIZE};
-use crate::store::{Full, Handle, PAGE_SIZE, Store, Volume};
+use super::bytes::zero_bytes;
+use super::undo::{OldPages, restore_from};
+use super::{Command, Disk, RequestError, Zeroing};
+use crate::durability::{Blocks, Kept, Promises, Timing};
+use crate::store::{Handle, Volume};
+use crate::util::{LogLimit, RangeMap};
+
+/// To zero more than this, a snapshot costs less than a copy.
+const MAX_COPIED_ZEROING: u64 = 128 << 10;
+/// The lists are not in the arena. One item for so many bytes of the cap keeps them near 1% of it.
+const CAP_PER_CHANGE: u64 = 8192;
+const CAP_PER_PAGE: u64 = 2048;
 
 /// Which of the unflushed changes survive a cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,131 +47,214 @@ pub struct CutReport {
 }
 
 struct Change {
+    timing: Timing,
     range: Range<u64>,
-    /// Where in `Dirty::bytes` the data is. A zeroing has none.
-    data: Option<u64>,
+    is_zeroing: bool,
+    old: Old,
 }
 
-struct Dirty {
-    durable: Volume,
-    changes: Vec<Change>,
-    /// The list is not in the arena. This keeps it under 1% of the cap.
-    max_changes: usize,
-    bytes: Handle,
-    bytes_end: u64,
+/// Where the bytes are that a change overwrote.
+#[derive(Clone)]
+enum Old {
+    /// It is durable at once. It is listed only because it may hide an older change.
+    NotNeeded,
+    Pages,
+    Snapshot(Arc<Volume>),
 }
 
-#[derive(Default)]
-pub struct Cache(Option<Dirty>);
+pub struct Cache {
+    changes: VecDeque<Change>,
+    /// Made for the first change, and dropped to give all its memory back.
+    old_pages: Option<OldPages>,
+    promises: Promises,
+    full_log: LogLimit,
+}
 
 impl Cache {
+    pub fn new() -> Self {
+        Self {
+            changes: VecDeque::new(),
+            old_pages: None,
+            promises: Promises::default(),
+            full_log: LogLimit::per_seconds(60),
+        }
+    }
+
     /// Makes every change so far durable.
     pub fn write_back(&mut self) {
-        self.0 = None;
+        self.changes = VecDeque::new();
+        self.old_pages = None;
     }
 
-    pub fn before_change(&mut self, disk: &Disk) {
-        self.0.get_or_insert_with(|| Dirty {
-            durable: disk.volume.scratch_copy(),
-            changes: Vec::new(),
-            max_changes: disk.store.limit() as usize / PAGE_SIZE,
-            bytes: Arc::new(Volume::scratch(&disk.store, disk.store.limit())).handle(),
-            bytes_end: 0,
-        });
+    /// Gives the cache's memory back, at the price of what a cut could have lost.
+    pub fn make_room(&mut self) {
+        if !self.changes.is_empty() {
+            self.full_log.warn(
+                "the volatile cache is full and was written back early, so a power cut \
+                 loses less than it might; raise --max-memory",
+            );
+        }
+        self.write_back();
     }
 
-    /// Remembers `command`, which `disk` has just carried out.
-    pub fn after_change(&mut self, disk: &Handle, command: Command) {
-        self.0
-            .take_if(|dirty| dirty.remember(disk, command).is_err());
-    }
-
-    /// Cuts the power. Also returns the ranges in which `disk` may have changed by that.
-    pub fn cut(
+    /// Saves what the changes among `commands` are about to overwrite. No two of them overlap,
+    /// except the ranges of one zeroing.
+    pub fn before<'a>(
         &mut self,
-        store: &Store,
-        disk: &Handle,
-        keep: Keep,
-    ) -> (CutReport, Vec<Range<u64>>) {
-        let (mut report, mut unsettled) = (CutReport::default(), Vec::new());
-        let Some(dirty) = self.0.take() else {
-            return (report, unsettled);
-        };
-        let mut random = match keep {
-            Keep::All => {
-                report.kept = dirty.changes.len() as u64;
-                return (report, unsettled);
-            }
-            Keep::None => None,
-            Keep::Random { seed } => Some(Pcg64::seed_from_u64(seed)),
-        };
-        disk.volume().restore(&dirty.durable);
-        drop(dirty.durable);
-        for change in &dirty.changes {
-            let part = random
-                .as_mut()
-                .map_or(0..0, |random| surviving(&change.range, random));
-            let repeated = store.with_room(|| repeat(change, &part, &dirty.bytes, disk));
-            if repeated.is_ok() && part == change.range {
-                report.kept += 1;
+        disk: &Disk,
+        handle: &Handle,
+        commands: impl Iterator<Item = (Timing, Command<'a>)>,
+    ) {
+        let first = self.changes.len();
+        for (timing, command) in commands.filter(|(_, command)| command.is_change()) {
+            if timing.write_through && self.changes.is_empty() {
                 continue;
             }
-            *(if part.is_empty() {
-                &mut report.lost
-            } else {
-                &mut report.torn
-            }) += 1;
-            unsettled.push(change.range.clone());
-        }
-        (report, unsettled)
-    }
-}
-
-impl Dirty {
-    fn remember(&mut self, disk: &Handle, command: Command) -> Result<(), RequestError> {
-        for range in command.ranges().filter(|range| !range.is_empty()) {
-            if self.changes.len() == self.max_changes {
-                return Err(Full::Limit.into());
+            let old = match timing.write_through {
+                true => Old::NotNeeded,
+                false if needs_snapshot(command) => {
+                    Old::Snapshot(disk.volume.scratch_copy().into())
+                }
+                false => Old::Pages,
+            };
+            for range in command.ranges().filter(|range| !range.is_empty()) {
+                self.changes.push_back(Change {
+                    timing,
+                    range,
+                    is_zeroing: matches!(command, Command::Zero(..)),
+                    old: old.clone(),
+                });
             }
-            let data = matches!(command, Command::Write(_)).then_some(self.bytes_end);
-            if data.is_some() {
-                read_in_parts(disk, range.clone(), |_, part| {
-                    write_bytes(&self.bytes, self.bytes_end, part)?;
-                    self.bytes_end += part.len() as u64;
-                    Ok::<(), RequestError>(())
-                })?;
+        }
+        if self.changes.len() > first && !self.save_pages(disk, handle, first) {
+            self.make_room();
+        }
+    }
+
+    /// Saves the old pages of the changes from `first` on. Returns whether there was room.
+    fn save_pages(&mut self, disk: &Disk, handle: &Handle, first: usize) -> bool {
+        let store = &disk.store;
+        let old_pages = self.old_pages.get_or_insert_with(|| OldPages::new(store));
+        let ranges = self
+            .changes
+            .range(first..)
+            .filter(|change| matches!(change.old, Old::Pages))
+            .map(|change| change.range.clone());
+        let saved = store.with_room(|| old_pages.save(handle, ranges.clone()));
+        saved.is_ok()
+            && self.changes.len() as u64 <= store.limit() / CAP_PER_CHANGE
+            && old_pages.len() as u64 <= store.limit() / CAP_PER_PAGE
+    }
+
+    /// Notes that a request has succeeded, and forgets the changes that have become durable.
+    pub fn after(&mut self, timing: Timing, command: Command) {
+        self.promises.complete_before(timing.position + 1);
+        if let Command::Flush = command {
+            self.promises.complete_flush(timing);
+        }
+        let is_durable = |change: &mut Change| self.promises.is_durable(change.timing);
+        while let Some(change) = self.changes.pop_front_if(is_durable) {
+            if let (Old::Pages, Some(old_pages)) = (change.old, &mut self.old_pages) {
+                old_pages.forget_oldest(&change.range);
             }
-            self.changes.push(Change { range, data });
         }
-        Ok(())
+    }
+
+    /// Cuts the power. Also returns the bytes of the disk that may have changed by that.
+    pub fn cut(&mut self, disk: &Disk, handle: &Handle, keep: Keep) -> (CutReport, RangeMap<bool>) {
+        let (mut report, mut restored) = (CutReport::default(), RangeMap::new(false));
+        let fates = self.draw_fates(disk, keep);
+        // Where a newer change was kept, what became of the older ones no longer shows.
+        let mut settled = RangeMap::new(false);
+        for (change, kept) in std::mem::take(&mut self.changes)
+            .into_iter()
+            .zip(fates)
+            .rev()
+        {
+            let (mut lost_parts, mut outcome) = (Vec::new(), Ok(()));
+            for (part, is_kept) in kept.parts(&change.range) {
+                let open: Vec<_> = settled.find(part.clone(), false).collect();
+                if !is_kept {
+                    lost_parts.extend(open);
+                    continue;
+                }
+                settled.set(part, true);
+                // Another range of the same request may have been put back over this one.
+                for part in open.into_iter().filter(|_| change.is_zeroing) {
+                    for part in restored.find(part, true) {
+                        let zero = || zero_bytes(handle, part.clone());
+                        outcome = outcome.and(disk.store.with_room(zero));
+                    }
+                }
+            }
+            outcome = outcome.and(self.restore(disk, handle, &change, &lost_parts));
+            for part in lost_parts {
+                restored.set(part, true);
+            }
+            if let Err(error) = outcome {
+                let message = format_args!("the power cut could not undo all of a write: {error}");
+                self.full_log.warn(message);
+                report.torn += 1;
+            } else if kept.is_nothing() {
+                report.lost += 1;
+            } else if !kept.is_all(change.range.end - change.range.start) {
+                report.torn += 1;
+            } else if !change.timing.write_through {
+                report.kept += 1;
+            }
+        }
+        self.write_back();
+        (report, restored)
+    }
+
+    /// What is kept of each change, from the oldest on.
+    fn draw_fates(&self, disk: &Disk, keep: Keep) -> Vec<Kept> {
+        let mut random = match keep {
+            Keep::Random { seed } => Some(Pcg64::seed_from_u64(seed)),
+            Keep::None | Keep::All => None,
+        };
+        let fate = |change: &Change| {
+            let blocks = Blocks::of(&change.range, disk.settings.block_size.into());
+            if keep == Keep::All || matches!(change.old, Old::NotNeeded) {
+                return blocks.keep_all();
+            }
+            random
+                .as_mut()
+                .map_or(Kept::nothing(), |random| blocks.draw(random))
+        };
+        self.changes.iter().map(fate).collect()
+    }
+
+    /// Undoes these `parts` of `change`, which is the newest that is left.
+    fn restore(
+        &mut self,
+        disk: &Disk,
+        handle: &Handle,
+        change: &Change,
+        parts: &[Range<u64>],
+    ) -> Result<(), RequestError> {
+        match (&change.old, &mut self.old_pages) {
+            (Old::Pages, Some(old_pages)) => {
+                old_pages.restore_newest(&disk.store, handle, &change.range, parts)
+            }
+            (Old::Snapshot(volume), _) => {
+                let snapshot = volume.handle();
+                for part in parts {
+                    disk.store
+                        .with_room(|| restore_from(handle, &snapshot, part))?;
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
     }
 }
 
-/// All of `range`, none of it, or the sectors on one side of a random boundary.
-fn surviving(range: &Range<u64>, random: &mut Pcg64) -> Range<u64> {
-    let boundaries = (range.end - range.start) / SECTOR_SIZE - 1;
-    match random.next_u64() % if boundaries == 0 { 2 } else { 3 } {
-        0 => range.clone(),
-        1 => 0..0,
-        _ => {
-            let tear = range.start + (1 + random.next_u64() % boundaries) * SECTOR_SIZE;
-            [range.start..tear, tear..range.end][random.next_u32() as usize % 2].clone()
-        }
-    }
-}
-
-/// Does `part` of `change` to `disk` again.
-fn repeat(
-    change: &Change,
-    part: &Range<u64>,
-    bytes: &Handle,
-    disk: &Handle,
-) -> Result<(), RequestError> {
-    let Some(data) = change.data.filter(|_| !part.is_empty()) else {
-        return zero_bytes(disk, part.clone());
+/// A secure erase gets a snapshot too, so that its old bytes do not linger in an idle slot.
+fn needs_snapshot(command: Command) -> bool {
+    let Command::Zero(how, ranges) = command else {
+        return false;
     };
-    let stored = data + (part.start - change.range.start)..data + (part.end - change.range.start);
-    read_in_parts(bytes, stored, |at, bytes| {
-        write_bytes(disk, change.range.start + (at - data), bytes)
-    })
+    let is_long = |range: &Range<u64>| range.end - range.start > MAX_COPIED_ZEROING;
+    how == Zeroing::SecureErase || ranges.iter().any(is_long)
 }

@@ -75,6 +75,7 @@ impl From<std::io::Error> for RequestError {
 
 impl Command<'_> {
     /// The class of request that fault rules know it by.
+    #[inline]
     pub fn op(self) -> Option<Op> {
         match self {
             Self::Read(_) => Some(Op::Read),
@@ -85,7 +86,14 @@ impl Command<'_> {
         }
     }
 
+    /// Whether it writes or zeros.
+    #[inline]
+    pub fn is_change(self) -> bool {
+        matches!(self, Self::Write(_) | Self::Zero(..))
+    }
+
     /// The bytes of the disk that it names.
+    #[inline]
     pub fn ranges(self) -> impl Iterator<Item = Range<u64>> {
         let (one, many): (_, &[Range<u64>]) = match self {
             Self::Read(data) | Self::Write(data) => (Some(data.range()), &[]),

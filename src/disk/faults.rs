@@ -1,9 +1,10 @@
 //! Rules that make requests fail, return wrong bits or wait.
 //!
-//! Waiting is decided when a request arrives ([`Faults::admit`]), and costs no thread: the request
+//! Waiting is decided when a request arrives ([`Rules::admit`]), and costs no thread: the request
 //! stays on its ring until it is due. Failing and corrupting are decided when it is carried out.
 
 use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rand_core::{RngCore, SeedableRng};
@@ -66,9 +67,17 @@ pub struct ListedRule {
     pub hits: u64,
 }
 
+/// A rule that has been added. All queues share it.
 struct ActiveRule {
-    listed: ListedRule,
+    id: u32,
+    rule: Rule,
+    /// Only a request that matches the rule takes this lock.
+    progress: Mutex<Progress>,
+}
+
+struct Progress {
     matches: u64,
+    hits: u64,
     random: Pcg64,
     /// For a rate limit: when the requests admitted so far have had their time.
     busy_until: Instant,
@@ -110,6 +119,7 @@ impl Rule {
         }
     }
 
+    #[inline]
     fn matches(&self, command: Command) -> bool {
         let mut overlaps = command.ranges().map(|range| self.overlap(range));
         command.op().is_some_and(|op| self.ops.contains(&op))
@@ -117,20 +127,18 @@ impl Rule {
     }
 }
 
-impl ActiveRule {
-    fn hits(&mut self, command: Command) -> bool {
-        if !self.listed.rule.matches(command) {
-            return false;
-        }
+impl Progress {
+    /// Counts a request that matches, and says whether it is hit.
+    fn count(&mut self, when: When) -> bool {
         self.matches += 1;
-        let hit = match self.listed.rule.when {
+        let hit = match when {
             When::Always => true,
             When::Nth(nth) => self.matches == nth,
             When::Chance { probability, .. } => {
                 f64::from(self.random.next_u32()) < probability * 2f64.powi(32)
             }
         };
-        self.listed.hits += u64::from(hit);
+        self.hits += u64::from(hit);
         hit
     }
 
@@ -142,49 +150,73 @@ impl ActiveRule {
     }
 }
 
-#[derive(Default)]
-pub struct Faults {
-    rules: Vec<ActiveRule>,
-    last_id: u32,
-    clearings: u64,
+/// A disk's rules at one moment. Each port has a copy.
+#[derive(Clone, Default)]
+pub struct Rules(Vec<Arc<ActiveRule>>);
+
+impl PartialEq for Rules {
+    fn eq(&self, other: &Self) -> bool {
+        let ids = self.0.iter().map(|active| active.id);
+        ids.eq(other.0.iter().map(|active| active.id))
+    }
 }
 
-impl Faults {
+impl Rules {
+    #[inline]
     pub fn is_empty(&self) -> bool {
-        self.rules.is_empty()
+        self.0.is_empty()
     }
 
-    /// Zero if no rule makes requests wait, and else a number that changes when one is cleared.
-    pub fn pacing(&self) -> u64 {
-        let waits = self
-            .rules
-            .iter()
-            .any(|active| active.listed.rule.effect.waits());
-        if waits { self.clearings + 1 } else { 0 }
+    /// Whether a rule that fails or corrupts requests matches `command`. This counts nothing.
+    #[inline]
+    pub fn may_spoil(&self, command: Command) -> bool {
+        self.matching(command, |effect| !effect.waits())
+            .next()
+            .is_some()
     }
 
-    /// The rules with a `chosen` effect that hit `command`. Each of them counts the request.
-    fn hit_by(
-        &mut self,
+    /// Whether a rule that makes requests wait matches `command`. This counts nothing.
+    #[inline]
+    pub fn may_delay(&self, command: Command) -> bool {
+        self.matching(command, Effect::waits).next().is_some()
+    }
+
+    #[inline]
+    fn matching(
+        &self,
         command: Command,
-        chosen: fn(Effect) -> bool,
-    ) -> impl Iterator<Item = &mut ActiveRule> {
-        self.rules.iter_mut().filter_map(move |active| {
-            (chosen(active.listed.rule.effect) && active.hits(command)).then_some(active)
+        chosen: impl Fn(Effect) -> bool,
+    ) -> impl Iterator<Item = &Arc<ActiveRule>> {
+        self.0
+            .iter()
+            .filter(move |active| chosen(active.rule.effect) && active.rule.matches(command))
+    }
+
+    /// The rules with a `chosen` effect that hit `command`. Each that matches counts the request.
+    fn hit_by(
+        &self,
+        command: Command,
+        chosen: impl Fn(Effect) -> bool,
+    ) -> impl Iterator<Item = (&Rule, MutexGuard<'_, Progress>)> {
+        self.matching(command, chosen).filter_map(|active| {
+            let mut progress = lock(&active.progress);
+            progress
+                .count(active.rule.when)
+                .then_some((&active.rule, progress))
         })
     }
 
-    pub fn fails(&mut self, command: Command) -> bool {
-        self.hit_by(command, |effect| effect == Effect::Error)
-            .count()
-            > 0
+    pub fn fail(&self, command: Command) -> bool {
+        let hits = self.hit_by(command, |effect| effect == Effect::Error);
+        hits.count() > 0
     }
 
     /// Flips bits in what has just been read into the guest.
-    pub fn corrupt(&mut self, data: Data, memory: &impl GuestBytes) {
-        for active in self.hit_by(Command::Read(data), |effect| effect == Effect::FlipBit) {
-            let part = active.listed.rule.overlap(data.range());
-            let Some(bit) = active
+    pub fn corrupt(&self, data: Data, memory: &impl GuestBytes) {
+        let flips = |effect| effect == Effect::FlipBit;
+        for (rule, mut progress) in self.hit_by(Command::Read(data), flips) {
+            let part = rule.overlap(data.range());
+            let Some(bit) = progress
                 .random
                 .next_u64()
                 .checked_rem((part.end - part.start) * 8)
@@ -204,25 +236,44 @@ impl Faults {
     }
 
     /// When `command`, which arrives `now`, is due. Rate limits come first, and delays add to them.
-    pub fn admit(&mut self, command: Command, now: Instant) -> Instant {
+    pub fn admit(&self, command: Command, now: Instant) -> Instant {
         let bytes = match command {
             Command::Read(data) | Command::Write(data) => data.len,
             _ => 0,
         };
         let (mut due, mut delay) = (now, Duration::ZERO);
-        for active in self.hit_by(command, Effect::waits) {
-            match active.listed.rule.effect {
-                Effect::Iops(rate) => due = due.max(active.reserve(1, rate, now)),
-                Effect::Bandwidth(rate) => due = due.max(active.reserve(bytes, rate, now)),
+        for (rule, mut progress) in self.hit_by(command, Effect::waits) {
+            match rule.effect {
+                Effect::Iops(rate) => due = due.max(progress.reserve(1, rate, now)),
+                Effect::Bandwidth(rate) => due = due.max(progress.reserve(bytes, rate, now)),
                 Effect::Delay(more) => delay += more,
                 Effect::Error | Effect::FlipBit => {}
             }
         }
         due + delay
     }
+}
+
+#[derive(Default)]
+pub struct Faults {
+    rules: Rules,
+    last_id: u32,
+    clearings: u64,
+}
+
+impl Faults {
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// Zero if no rule makes requests wait, and else a number that changes when one is cleared.
+    pub fn pacing(&self) -> u64 {
+        let waits = self.rules.0.iter().any(|active| active.rule.effect.waits());
+        if waits { self.clearings + 1 } else { 0 }
+    }
 
     fn add(&mut self, rule: Rule) -> Result<u32, Error> {
-        if self.rules.len() == MAX_RULES {
+        if self.rules.0.len() == MAX_RULES {
             return Err(Error::BadRule("there are 1024 rules already"));
         }
         self.last_id = self.last_id.wrapping_add(1);
@@ -230,31 +281,33 @@ impl Faults {
             When::Chance { seed, .. } => seed,
             When::Always | When::Nth(_) => 0,
         };
-        let (id, hits) = (self.last_id, 0);
-        self.rules.push(ActiveRule {
-            listed: ListedRule { id, rule, hits },
+        let progress = Mutex::new(Progress {
             matches: 0,
+            hits: 0,
             random: Pcg64::seed_from_u64(seed),
             busy_until: Instant::now(),
         });
+        let id = self.last_id;
+        self.rules
+            .0
+            .push(Arc::new(ActiveRule { id, rule, progress }));
         Ok(id)
     }
 
     fn clear(&mut self, id: Option<u32>) -> Result<(), Error> {
-        let chosen = |active: &mut ActiveRule| id.is_none_or(|id| id == active.listed.id);
-        let cleared: Vec<ActiveRule> = self.rules.extract_if(.., chosen).collect();
-        if cleared
-            .iter()
-            .any(|active| active.listed.rule.effect.waits())
-        {
+        let chosen = |active: &mut Arc<ActiveRule>| id.is_none_or(|id| id == active.id);
+        let cleared: Vec<_> = self.rules.0.extract_if(.., chosen).collect();
+        if cleared.iter().any(|active| active.rule.effect.waits()) {
             // The waiting requests are admitted anew, so they must not be charged twice.
             self.clearings += 1;
-            for active in &mut self.rules {
-                active.busy_until = Instant::now();
+            for active in &self.rules.0 {
+                lock(&active.progress).busy_until = Instant::now();
             }
         }
-        id.filter(|_| cleared.is_empty())
-            .map_or(Ok(()), |id| Err(Error::NoRule(id)))
+        match id {
+            Some(id) if cleared.is_empty() => Err(Error::NoRule(id)),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -268,8 +321,12 @@ impl Disk {
     }
 
     pub fn faults(&self) -> Vec<ListedRule> {
-        let rules = &lock(&self.hooks).faults.rules;
-        rules.iter().map(|active| active.listed.clone()).collect()
+        let list = |active: &Arc<ActiveRule>| ListedRule {
+            id: active.id,
+            rule: active.rule.clone(),
+            hits: lock(&active.progress).hits,
+        };
+        lock(&self.hooks).faults.rules.0.iter().map(list).collect()
     }
 
     /// Clears one rule, or all.

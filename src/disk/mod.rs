@@ -1,20 +1,24 @@
 //! One disk: bounds, snapshots, the write cache, faults and counters. It knows no transport.
 //!
 //! A request arrives as a [`Command`] at a worker's [`Port`] (`port`), and `transfer` moves its
-//! bytes. While a fault, a volatile cache, a recorder or a tracer is set, it goes by way of `hooks`.
+//! bytes. If a fault rule, the volatile cache, a recorder or a tracer (`hooks`) has an interest in
+//! it, it goes by way of `hook_path`.
 //! This file has what the control socket asks for.
 //!
 //! Locks, outermost first: `snapshots`, `hooks`, the volume's batch locks.
 
 mod bytes;
 mod cache;
+mod cache_mode;
 mod command;
 mod counters;
 mod draft;
 mod edges;
 mod error;
 mod faults;
+mod history;
 mod holder;
+mod hook_path;
 mod hooks;
 mod host_memory;
 mod pool;
@@ -23,15 +27,16 @@ mod record;
 mod survey;
 mod trace;
 mod transfer;
+mod undo;
 
 #[cfg(test)]
 pub(crate) mod tests;
 
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
 pub use cache::{CutReport, Keep};
+pub use cache_mode::CacheMode;
 pub use command::{Command, Data, RequestError, SECTOR_SIZE, Zeroing};
 pub use counters::Counters;
 pub use draft::Draft;
@@ -68,10 +73,10 @@ pub struct Disk {
     settings: Settings,
     snapshots: Mutex<Vec<Snapshot>>,
     hooks: Mutex<Hooks>,
-    /// Whether requests must go by way of `hooks`. Changed under its lock.
-    hooked: AtomicBool,
-    /// Zero while no rule delays requests; a new value whenever such a rule is cleared.
-    pacing: AtomicU64,
+    /// That of the hooks' summary. Changed under their lock.
+    hooks_version: AtomicU64,
+    /// The requests before this position in the history have completed.
+    completed: AtomicU64,
     counters: counters::DiskCounters,
     full_log: Mutex<LogLimit>,
 }
@@ -89,9 +94,9 @@ impl Disk {
             volume: Arc::new(volume),
             settings,
             snapshots: Mutex::new(snapshots),
-            hooked: AtomicBool::new(hooks.is_active()),
+            hooks_version: AtomicU64::new(hooks.summary.version),
             hooks: Mutex::new(hooks),
-            pacing: AtomicU64::new(0),
+            completed: AtomicU64::new(0),
             counters: counters::DiskCounters::default(),
             full_log: Mutex::new(LogLimit::per_seconds(60)),
         })
@@ -195,17 +200,6 @@ impl Disk {
             Some(name) => &snapshots[position(&snapshots, name)?].volume,
             None => &self.volume,
         }))
-    }
-
-    /// Changes the hooks. Every request that begins after the return sees the change.
-    fn with_hooks<R>(&self, change: impl FnOnce(&mut Hooks) -> R) -> R {
-        let mut hooks = lock(&self.hooks);
-        let result = change(&mut hooks);
-        self.pacing.store(hooks.faults.pacing(), SeqCst);
-        if self.hooked.swap(hooks.is_active(), SeqCst) != hooks.is_active() {
-            self.volume.wait_for_batches();
-        }
-        result
     }
 }
 

@@ -1,11 +1,11 @@
 //! A worker's way into a disk: one batch of commands in, one result for each out.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::time::Instant;
+use std::sync::atomic::Ordering::Acquire;
 
 use super::counters::WorkerCounters;
 use super::edges::Edges;
+use super::hooks::Summary;
 use super::transfer::{BaseReads, Stall, Transfer};
 use super::{Command, Disk, GuestBytes, RequestError};
 use crate::store::{Copier, Full, Handle, PAGE_SIZE, RecentPages};
@@ -19,16 +19,13 @@ pub struct Origin {
     pub write_through: bool,
 }
 
-/// What a batch does when it finds that the disk has hooks.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum IfHooked {
-    Stop,
-    GoOn,
-}
-
 pub struct Port {
     pub(super) disk: Arc<Disk>,
     pub(super) handle: Handle,
+    pub(super) hooks: Summary,
+    /// See [`Self::set_waited_for`] and [`Self::complete`].
+    pub(super) waited_for: Vec<u64>,
+    pub(super) executed_before: u64,
     recent: RecentPages,
     edges: Edges,
     counters: Arc<WorkerCounters>,
@@ -36,7 +33,11 @@ pub struct Port {
 
 impl Port {
     pub fn new(disk: Arc<Disk>) -> Self {
+        let hooks = lock(&disk.hooks).summary.clone();
         Self {
+            hooks,
+            waited_for: Vec::new(),
+            executed_before: 0,
             handle: disk.volume.handle(),
             recent: RecentPages::default(),
             edges: Edges::default(),
@@ -62,15 +63,19 @@ impl Port {
         results: &mut Vec<Result<(), RequestError>>,
     ) {
         let before = results.len();
-        // A command that finds the memory full is left to the hooks too, which may know a remedy.
-        let _ = self.apply_until_full(commands.clone(), memory, results, IfHooked::Stop);
+        if self.hooks.ignores(commands.clone()) {
+            // A command that finds the memory full is left to the hooks, which may know a remedy.
+            let version = Some(self.hooks.version);
+            let _ = self.apply_until_full(commands.clone(), memory, results, version);
+        }
         let done = results.len() - before;
         for (&result, command) in results[before..].iter().zip(commands.clone()) {
             self.count(command, result);
         }
         if done < commands.len() {
-            self.execute_hooked(origin, commands.skip(done), memory, results);
+            self.execute_hooked(origin, commands, done, memory, results);
         }
+        self.waited_for.clear();
         self.edges.clear();
     }
 
@@ -90,7 +95,7 @@ impl Port {
         let (before, mut collected_at) = (results.len(), None);
         loop {
             let rest = commands.clone().skip(results.len() - before);
-            let Err(full) = self.apply_until_full(rest, memory, results, IfHooked::GoOn) else {
+            let Err(full) = self.apply_until_full(rest, memory, results, None) else {
                 return;
             };
             if collected_at.replace(results.len()) == Some(results.len()) {
@@ -99,17 +104,6 @@ impl Port {
                 self.disk.store.collect();
             }
         }
-    }
-
-    /// [`Self::apply_all`] for one command.
-    pub(super) fn apply(
-        &mut self,
-        command: Command,
-        memory: &impl GuestBytes,
-    ) -> Result<(), RequestError> {
-        let mut results = Vec::with_capacity(1);
-        self.apply_all(std::iter::once(command), memory, &mut results);
-        results[0]
     }
 
     /// Reads the pages of the base that `command` changes only in part, so that carrying it out
@@ -123,19 +117,20 @@ impl Port {
         }
     }
 
-    /// Runs one batch, or more if the base must be read in between.
+    /// Runs one batch, or more if the base must be read in between. Given the version of the hooks
+    /// that let `commands` pass, it stops where they have changed.
     #[inline]
-    fn apply_until_full<'a>(
+    pub(super) fn apply_until_full<'a>(
         &mut self,
         commands: impl Iterator<Item = Command<'a>> + Clone,
         memory: &impl GuestBytes,
         results: &mut Vec<Result<(), RequestError>>,
-        if_hooked: IfHooked,
+        hooks_version: Option<u64>,
     ) -> Result<(), Full> {
         let before = results.len();
         loop {
             let rest = commands.clone().skip(results.len() - before);
-            match self.batch(rest, memory, results, if_hooked) {
+            match self.batch(rest, memory, results, hooks_version) {
                 Ok(()) => return Ok(()),
                 Err((_, Stall::Full(full))) => return Err(full),
                 Err((command, Stall::Edges)) => {
@@ -154,7 +149,7 @@ impl Port {
         commands: impl Iterator<Item = Command<'a>>,
         memory: &impl GuestBytes,
         results: &mut Vec<Result<(), RequestError>>,
-        if_hooked: IfHooked,
+        hooks_version: Option<u64>,
     ) -> Result<(), (Command<'a>, Stall)> {
         let mut base_reads = BaseReads::default();
         let mut transfer = Transfer {
@@ -165,7 +160,7 @@ impl Port {
             memory,
         };
         // Read inside the batch: whoever sets a hook then waits for the batches that missed it.
-        if if_hooked == IfHooked::Stop && self.disk.hooked.load(Acquire) {
+        if hooks_version.is_some_and(|seen| seen != self.disk.hooks_version.load(Acquire)) {
             return Ok(());
         }
         let mut outcome = Ok(());
@@ -195,16 +190,5 @@ impl Port {
                 results[number] = Err(RequestError::Base);
             }
         }
-    }
-
-    /// Zero while no fault rule delays requests. When it changes, [`Self::admit`] must be asked anew.
-    #[inline]
-    pub fn pacing(&self) -> u64 {
-        self.disk.pacing.load(Relaxed)
-    }
-
-    /// When the fault rules let `command`, which has just arrived, be carried out.
-    pub fn admit(&self, command: Command) -> Instant {
-        lock(&self.disk.hooks).faults.admit(command, Instant::now())
     }
 }

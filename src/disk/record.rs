@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use super::bytes::read_bytes;
+use super::hooks::Hooks;
 use super::survey::next_data;
 use super::{Command, Disk, Error};
 use crate::durability::Timing;
@@ -42,15 +43,36 @@ impl Recording {
         Self { recorder, failure }
     }
 
-    /// Records a change that `disk` has carried out.
+    /// Records a request that `disk` has carried out, or has tried to.
     ///
     /// The new bytes are read from the disk, because the guest may have changed its own.
-    pub fn change(&mut self, disk: &Handle, timing: Timing, command: Command) {
-        for range in command.ranges().filter(|range| !range.is_empty()) {
-            self.attempt(|recorder| match command {
-                Command::Write(_) => copy(recorder, disk, timing, range),
-                _ => recorder.discard(timing, range),
-            });
+    pub fn request(&mut self, disk: &Handle, timing: Timing, command: Command, succeeded: bool) {
+        let ranges = command.ranges().filter(|range| !range.is_empty());
+        match command {
+            Command::Flush if succeeded => self.attempt(|recorder| recorder.flush(timing)),
+            Command::Write(data) if succeeded && data.len > 0 => {
+                self.attempt(|recorder| copy(recorder, disk, timing, data.range()));
+            }
+            Command::Zero(..) if succeeded => {
+                for range in ranges {
+                    self.attempt(|recorder| recorder.discard(timing, range));
+                }
+            }
+            // It may have been carried out in part, and has promised nothing.
+            Command::Write(_) | Command::Zero(..) => {
+                let write_through = false;
+                for range in ranges {
+                    self.contents(
+                        disk,
+                        Timing {
+                            write_through,
+                            ..timing
+                        },
+                        range,
+                    );
+                }
+            }
+            _ => {}
         }
     }
 
@@ -69,10 +91,6 @@ impl Recording {
             }
             Ok(())
         });
-    }
-
-    pub fn flush(&mut self, timing: Timing) {
-        self.attempt(|recorder| recorder.flush(timing));
     }
 
     /// Must come before the guest hears that the recorded requests have completed.
@@ -118,34 +136,47 @@ fn copy(
 impl Disk {
     /// Records every change from now on. What the disk holds so far becomes durable.
     pub fn record(&self, recorder: Box<dyn Recorder>) {
-        self.with_hooks(|hooks| hooks.start_recording(Recording::new(recorder)));
+        self.with_hooks(|hooks| self.start_recording(hooks, recorder));
     }
 
     /// As [`Self::record`], but first gives the recorder all the data that the disk holds.
-    pub fn record_with_contents(&self, mut recorder: Box<dyn Recorder>) -> io::Result<()> {
-        self.with_requests_held(|hooks| {
-            let (handle, timing) = (self.volume.handle(), hooks.next_timing());
+    pub fn record_with_contents(&self, recorder: Box<dyn Recorder>) -> io::Result<()> {
+        self.with_hooks(|hooks| {
+            self.start_recording(hooks, recorder);
+            let (handle, timing) = (self.volume.handle(), hooks.history.next_timing());
+            let mut recording = hooks.history.recording.take().expect("it has just started");
             let mut offset = 0;
             while let Some(data) = next_data(&handle, offset..self.size()) {
                 offset = data.end;
-                copy(recorder.as_mut(), &handle, timing, data)?;
+                copy(recording.recorder.as_mut(), &handle, timing, data)?;
             }
-            recorder.end_setup()?;
-            hooks.start_recording(Recording::new(recorder));
+            recording.recorder.end_setup()?;
+            hooks.history.recording = Some(recording);
             Ok(())
         })
     }
 
+    /// After this, every change waits for the lock of `hooks`.
+    fn start_recording(&self, hooks: &mut Hooks, recorder: Box<dyn Recorder>) {
+        hooks.history.write_back();
+        hooks.history.recording = Some(Recording::new(recorder));
+        self.publish(hooks);
+    }
+
     /// Ends the log. An error means that it lacks some of what the guest did.
     pub fn stop_recording(&self) -> Result<(), Error> {
-        let recording = self.with_hooks(|hooks| hooks.recording.take());
+        let recording = self.with_hooks(|hooks| hooks.history.recording.take());
         recording.ok_or(Error::NotRecording)?.check_whole()
     }
 
     /// Puts `text` in the write log, after every request that has completed.
     pub fn mark(&self, text: &str) -> Result<(), Error> {
         self.with_hooks(|hooks| {
-            let recording = hooks.recording.as_mut().ok_or(Error::NotRecording)?;
+            let recording = hooks
+                .history
+                .recording
+                .as_mut()
+                .ok_or(Error::NotRecording)?;
             recording.recorder.check_mark(text).map_err(Error::Log)?;
             recording.attempt(|recorder| recorder.mark(text));
             recording.commit();

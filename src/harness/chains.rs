@@ -94,7 +94,7 @@ impl Device {
         let mut ring = virtio_queue::Queue::new(RING_SIZE as u16).unwrap();
         ring.set_avail_ring_address(Some(AVAILABLE as u32), None);
         ring.set_used_ring_address(Some(USED as u32), None);
-        let queue = Queue::new(Origin::default(), Layout::from(&ring));
+        let queue = Queue::new(Origin::default(), Layout::from(&ring), &Default::default());
         Self {
             map: Arc::new(map.unwrap()),
             queue,

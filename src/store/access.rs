@@ -128,9 +128,14 @@ impl<'a> Access<'a> {
     }
 
     /// Drops `pages`, so that they read as on a new disk. No write may be under way on the volume.
-    #[allow(dead_code)]
     pub fn revert(&mut self, pages: Range<u64>) -> Result<(), Full> {
         self.tree.discard(&mut self.local, &pages, Leave::Base)
+    }
+
+    /// Makes `pages` what they are in `source`, a copy of this volume that nothing writes to, by
+    /// sharing them. No write may be under way on this volume.
+    pub fn graft(&mut self, pages: Range<u64>, source: &Volume) -> Result<(), Full> {
+        self.tree.graft(&mut self.local, &pages, source.tree())
     }
 
     /// Lets `change` write to `bytes`, which lie in one page.

@@ -3,7 +3,8 @@
 //! Page 0 is the state file's header. Pages 1 to 16 are slots, each zero or the number of a
 //! *record* page, which holds one volume's root entry and name. A record is filled first and then
 //! published by one store to its slot. Pages 17 to 48 have two words for each slot, which say who
-//! holds that disk. docs/architecture.md has the layout.
+//! holds that disk, and pages 49 to 56 have half a word for its cache mode.
+//! docs/architecture.md has the layout.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
@@ -81,6 +82,22 @@ impl Record {
         [1, 2].map(|table| slot(arena, table * SLOTS + self.slot))
     }
 
+    /// Zero in a new record. The store gives it no meaning.
+    pub fn cache_mode(self, arena: &Arena) -> u16 {
+        let (word, shift) = self.cache_mode_place(arena);
+        (word.load(SeqCst) >> shift) as u16
+    }
+
+    pub fn set_cache_mode(self, arena: &Arena, mode: u16) {
+        let (word, shift) = self.cache_mode_place(arena);
+        let replace = |both| Some(both & !(0xffff << shift) | u32::from(mode) << shift);
+        let _ = word.fetch_update(SeqCst, SeqCst, replace);
+    }
+
+    fn cache_mode_place(self, arena: &Arena) -> (&AtomicU32, usize) {
+        (slot(arena, 3 * SLOTS + self.slot / 2), self.slot % 2 * 16)
+    }
+
     pub fn publish(self, arena: &Arena) {
         slot(arena, self.slot).store(self.page, SeqCst);
     }
@@ -129,6 +146,7 @@ impl Catalog {
         for word in record.holder(arena) {
             word.store(0, SeqCst);
         }
+        record.set_cache_mode(arena, 0);
         Ok(record)
     }
 

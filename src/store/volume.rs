@@ -188,6 +188,20 @@ impl Volume {
         Some(record.holder(&self.store.arena))
     }
 
+    /// Half a word that a state file keeps with a listed volume.
+    pub fn cache_mode(&self) -> u16 {
+        let arena = &self.store.arena;
+        self.core
+            .record
+            .map_or(0, |record| record.cache_mode(arena))
+    }
+
+    pub fn set_cache_mode(&self, mode: u16) {
+        if let Some(record) = self.core.record {
+            record.set_cache_mode(&self.store.arena, mode);
+        }
+    }
+
     /// Returns once every batch that has begun has ended.
     pub fn wait_for_batches(&self) {
         self.core.batch_locks.pause(|_| ());

@@ -15,10 +15,11 @@ use vm_memory::GuestMemoryMmap;
 use super::holder::Process;
 use super::vring::Vring;
 use super::worker::{Setup, Worker};
+use super::writeback::{Rings, Writeback};
 use super::{Options, memory_file};
-use crate::disk::Disk;
+use crate::disk::{CacheMode, Disk};
 use crate::util::lock;
-use crate::virtio::{DirtyLog, GuestMemory, config};
+use crate::virtio::{DirtyLog, GuestMemory, Submissions, config};
 
 pub struct Device {
     disk: Arc<Disk>,
@@ -32,7 +33,8 @@ pub struct Device {
     log: Mutex<Option<Arc<DirtyLog>>>,
     acked_features: AtomicU64,
     /// Kept over a reset, because QEMU goes on showing the guest the old value.
-    writeback: AtomicBool,
+    writeback: Mutex<Writeback>,
+    submissions: Submissions,
     greeted: AtomicBool,
     has_turn: AtomicBool,
     sharing_checked: AtomicBool,
@@ -51,7 +53,8 @@ impl Device {
             memory: Mutex::default(),
             log: Mutex::default(),
             acked_features: AtomicU64::new(0),
-            writeback: AtomicBool::new(true),
+            writeback: Mutex::default(),
+            submissions: Submissions::default(),
             greeted: AtomicBool::new(false),
             has_turn: AtomicBool::new(false),
             sharing_checked: AtomicBool::new(false),
@@ -106,9 +109,10 @@ impl Device {
     /// Begins to serve a new machine, or the one that has migrated from `source`.
     pub fn begin_turn(&self, source: Option<&Self>) {
         if let Some(source) = source {
-            self.writeback.store(source.writeback.load(SeqCst), SeqCst);
+            *lock(&self.writeback) = *lock(&source.writeback);
         }
         self.has_turn.store(true, SeqCst);
+        self.settle_cache_mode();
         self.interrupt_workers();
     }
 
@@ -129,7 +133,9 @@ impl Device {
     }
 
     pub fn read_config(&self, offset: usize, len: usize) -> Vec<u8> {
-        let writeback = self.writeback.load(SeqCst);
+        let is_asked = (offset..offset + len).contains(&config::WRITEBACK_OFFSET);
+        let writeback =
+            is_asked && lock(&self.writeback).read(self.disk.cache_mode(), self.process.tag());
         let space = config::space(&self.disk, self.options.num_queues, writeback);
         // A newer front end may ask for fields that we do not know, which are zero.
         let bytes = space.into_iter().chain(std::iter::repeat(0));
@@ -139,7 +145,8 @@ impl Device {
     pub fn write_config(&self, offset: usize, bytes: &[u8]) {
         let index = config::WRITEBACK_OFFSET.checked_sub(offset);
         if let Some(&writeback) = index.and_then(|index| bytes.get(index)) {
-            self.writeback.store(writeback != 0, SeqCst);
+            *lock(&self.writeback) = Writeback::Chosen(writeback != 0);
+            self.settle_cache_mode();
             self.interrupt_workers();
         }
     }
@@ -200,11 +207,29 @@ impl Device {
     pub fn setup(&self) -> Setup {
         let features = self.acked_features.load(SeqCst);
         let log = lock(&self.log).clone().filter(|_| self.is_logging());
+        self.settle_cache_mode();
+        let chose_write_through = matches!(self.disk.cache_mode(), CacheMode::WriteThrough { .. });
         Setup {
             memory: GuestMemory::new(self.memory(), log),
-            write_through: !(config::driver_flushes(features) && self.writeback.load(SeqCst)),
+            write_through: chose_write_through || !config::driver_flushes(features),
+            submissions: self.submissions.clone(),
             has_turn: self.has_turn(),
         }
+    }
+
+    fn settle_cache_mode(&self) {
+        if !self.has_turn() {
+            return;
+        }
+        let started = self.vrings.iter().filter(|vring| vring.is_started());
+        let rings = match started.map(Vring::position).max() {
+            None => Rings::Stopped,
+            Some(0) => Rings::AtStart,
+            Some(_) => Rings::InUse,
+        };
+        let writeback = lock(&self.writeback);
+        let mode = writeback.settle(self.disk.cache_mode(), self.process.tag(), rings);
+        self.disk.set_cache_mode(mode);
     }
 
     /// The first kick shows that the guest runs, so its memory must hold something by now.

@@ -45,6 +45,11 @@ impl Process {
         Ok((Self(inode << PID_BITS | id as u32), descriptor))
     }
 
+    /// A number whose low bits tell it from most other processes.
+    pub fn tag(self) -> u32 {
+        self.0
+    }
+
     fn id(self) -> i32 {
         (self.0 % (1 << PID_BITS)) as i32
     }

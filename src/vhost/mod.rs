@@ -26,6 +26,7 @@ mod sigbus;
 mod vring;
 mod worker;
 mod worker_thread;
+mod writeback;
 
 use std::time::Duration;
 

@@ -70,6 +70,11 @@ impl Vring {
             .then(|| (Layout::from(&settings.queue), settings.call.clone()))
     }
 
+    /// Where the front end started the ring, or where its worker last left it.
+    pub fn position(&self) -> u16 {
+        self.settings().queue.next_avail()
+    }
+
     /// Sets what the front end is told when it stops the ring.
     pub fn set_position(&self, position: u16) {
         self.settings().queue.set_next_avail(position);

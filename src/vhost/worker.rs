@@ -18,12 +18,13 @@ use super::vring::Vring;
 use super::{Options, sigbus};
 use crate::disk::{Disk, Origin, Port};
 use crate::util::lock;
-use crate::virtio::{GuestMemory, Queue, Served};
+use crate::virtio::{GuestMemory, Queue, Served, Submissions};
 
 /// What holds for all rings.
 pub struct Setup {
     pub memory: GuestMemory,
     pub write_through: bool,
+    pub submissions: Submissions,
     pub has_turn: bool,
 }
 
@@ -167,6 +168,7 @@ impl Worker {
         let Setup {
             memory,
             write_through,
+            submissions,
             has_turn,
         } = setup;
         let vrings = if has_turn { vrings } else { &[] };
@@ -179,7 +181,7 @@ impl Worker {
                 queue: number as u16,
                 write_through,
             };
-            let (vring, queue) = (vring.clone(), Queue::new(origin, layout));
+            let (vring, queue) = (vring.clone(), Queue::new(origin, layout, &submissions));
             let ring = Started { vring, queue, call };
             match ring.queue.position(&memory) {
                 // Completions may have come before this descriptor did, or just before a crash.

@@ -7,6 +7,7 @@ use virtio_bindings::virtio_blk::{VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BL
 use super::pacing::Pacing;
 use super::request::Batch;
 use super::ring::Ring;
+use super::submissions::{Submissions, Watch};
 use super::{GuestMemory, Layout, fast_path};
 use crate::disk::{GuestBytes, Origin, Port, RequestError};
 use crate::util::LogLimit;
@@ -29,17 +30,19 @@ pub struct Queue {
     batch: Batch,
     results: Vec<Result<(), RequestError>>,
     pacing: Pacing,
+    watch: Watch,
     log: LogLimit,
 }
 
 impl Queue {
-    pub fn new(origin: Origin, layout: Layout) -> Self {
+    pub fn new(origin: Origin, layout: Layout, submissions: &Submissions) -> Self {
         Self {
             origin,
             layout,
             batch: Batch::default(),
             results: Vec::new(),
             pacing: Pacing::default(),
+            watch: submissions.watch(origin.queue, layout),
             log: LogLimit::per_seconds(5),
         }
     }
@@ -62,21 +65,26 @@ impl Queue {
             return Served::Nothing;
         };
         let first = ring.position();
-        let ready = self.ready(&ring, first, memory, port);
-        if ready == 0 {
+        if !self.next_batch(&ring, first, memory, port) {
             return Served::Nothing;
         }
-        self.parse(&ring, first, ready.min(BATCH_REQUESTS), memory, port);
         if !is_sound() {
             return Served::Nothing;
         }
         self.results.clear();
-        let commands = self
-            .batch
-            .requests
-            .iter()
-            .map(|request| self.batch.command(request));
-        port.execute(self.origin, commands, memory, &mut self.results);
+        if port.keeps_history() {
+            let count = self.batch.requests.len() as u16;
+            self.watch.begin_batch(&ring, first, count, port);
+        }
+        port.execute(
+            self.origin,
+            self.batch.commands(),
+            memory,
+            &mut self.results,
+        );
+        if port.has_uncompleted() {
+            self.watch.complete_batch(memory, port);
+        }
         if !is_sound() {
             return Served::Nothing;
         }
@@ -111,23 +119,38 @@ impl Queue {
         }
     }
 
-    /// How many requests from `first` on may be carried out now.
+    /// Parses the requests from `first` on that may be carried out now. Returns whether any may.
     #[inline]
-    fn ready(&mut self, ring: &Ring, first: u16, memory: &GuestMemory, port: &Port) -> u16 {
+    fn next_batch(
+        &mut self,
+        ring: &Ring,
+        first: u16,
+        memory: &GuestMemory,
+        port: &mut Port,
+    ) -> bool {
         let mut pending = ring.pending(first);
         if pending > ring.size() {
             self.complain("the available index is more than a whole ring ahead");
             pending = 0;
         }
-        if !self.pacing.applies(port.pacing()) {
-            return pending;
+        let is_paced = self.pacing.applies(port.pacing());
+        if self.pacing.held() == 0 {
+            if pending == 0 {
+                return false;
+            }
+            self.parse(ring, first, pending.min(BATCH_REQUESTS), memory, port);
+            if !is_paced || !self.batch.commands().any(|one| port.may_delay(one)) {
+                return true;
+            }
         }
-        self.pacing.ready(pending, |nth| {
+        let ready = self.pacing.ready(pending, |nth| {
             self.batch.clear();
-            self.batch
-                .push(ring.descriptors, ring.head(first.wrapping_add(nth)), memory);
+            let head = ring.head(first.wrapping_add(nth));
+            self.batch.push(ring.descriptors, head, memory);
             port.admit(self.batch.command(&self.batch.requests[0]))
-        })
+        });
+        self.parse(ring, first, ready.min(BATCH_REQUESTS), memory, port);
+        ready > 0
     }
 
     /// Writes each request's status byte and used entry. No other place does.

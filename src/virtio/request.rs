@@ -240,6 +240,11 @@ impl Batch {
         }
     }
 
+    #[inline(always)]
+    pub fn commands(&self) -> impl ExactSizeIterator<Item = Command<'_>> + Clone {
+        self.requests.iter().map(|request| self.command(request))
+    }
+
     /// The guest memory that `request` fills, beside the status.
     pub fn output(&self, request: &Request) -> &[Segment] {
         match request.output_len() {

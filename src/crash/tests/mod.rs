@@ -3,6 +3,7 @@
 mod choice;
 mod contents;
 mod format;
+mod one_model;
 
 use std::fs;
 use std::io::{Cursor, Write};

@@ -7,6 +7,7 @@ mod threads;
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
 use crate::memory::Span;

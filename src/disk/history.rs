@@ -1,0 +1,168 @@
+//! Gives a disk's changes and flushes one order, and shows them to the volatile cache and to the
+//! write log. Both see the same [`Timing`] of each request, and so agree on what is durable.
+
+use std::ops::Range;
+
+use super::cache::Cache;
+use super::hook_path::Request;
+use super::record::Recording;
+use super::{Command, CutReport, Disk, GuestBytes, Keep, Origin, Port, RequestError};
+use crate::durability::Timing;
+use crate::util::overlap;
+
+pub struct History {
+    /// The position of the next request.
+    position: u64,
+    cache: Option<Cache>,
+    pub recording: Option<Recording>,
+}
+
+impl History {
+    pub fn new(volatile_cache: bool) -> Self {
+        Self {
+            position: 0,
+            cache: volatile_cache.then(Cache::new),
+            recording: None,
+        }
+    }
+
+    /// Whether anything looks at it.
+    pub fn is_kept(&self) -> bool {
+        self.cache.is_some() || self.recording.is_some()
+    }
+
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The timing of something that the disk does by itself, after all that came before.
+    pub fn next_timing(&mut self) -> Timing {
+        self.position += 1;
+        Timing {
+            position: self.position - 1,
+            waited_for: self.position - 1,
+            write_through: false,
+        }
+    }
+
+    /// Carries out `requests`, and appends their results. [`Self::commit`] must follow.
+    pub fn execute(
+        &mut self,
+        port: &mut Port,
+        origin: Origin,
+        mut requests: &[Request],
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), RequestError>>,
+    ) {
+        while !requests.is_empty() {
+            let run;
+            (run, requests) = requests.split_at(independent_prefix(requests));
+            self.execute_run(port, origin, run, memory, results);
+        }
+    }
+
+    /// No change in `run` overlaps another. So the old bytes of all can be saved before the first
+    /// is carried out, and the new bytes of all be recorded after the last.
+    fn execute_run(
+        &mut self,
+        port: &mut Port,
+        origin: Origin,
+        run: &[Request],
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), RequestError>>,
+    ) {
+        let write_through = origin.write_through || port.disk.may_be_write_through();
+        let timed = (self.position..).zip(run).map(|(position, request)| {
+            let command = request.permitted();
+            let timing = Timing {
+                position,
+                waited_for: request.waited_for.min(position),
+                write_through: write_through && command.is_change(),
+            };
+            (timing, command)
+        });
+        self.position += run.len() as u64;
+        if let Some(cache) = &mut self.cache {
+            cache.before(&port.disk, &port.handle, timed.clone());
+        }
+        let before = results.len();
+        self.apply(port, run, memory, results);
+        for ((timing, command), result) in timed.zip(&results[before..]) {
+            if let (Some(cache), Ok(())) = (&mut self.cache, result) {
+                cache.after(timing, command);
+            }
+            if let Some(recording) = &mut self.recording {
+                recording.request(&port.handle, timing, command, result.is_ok());
+            }
+        }
+    }
+
+    fn apply(
+        &mut self,
+        port: &mut Port,
+        run: &[Request],
+        memory: &impl GuestBytes,
+        results: &mut Vec<Result<(), RequestError>>,
+    ) {
+        let before = results.len();
+        let rest = |results: &Vec<_>| run[results.len() - before..].iter().map(Request::permitted);
+        if let Some(cache) = &mut self.cache {
+            let store = port.disk.store.clone();
+            let attempt = || port.apply_until_full(rest(results), memory, results, None);
+            if store.with_room(attempt).is_ok() {
+                return;
+            }
+            cache.make_room();
+        }
+        port.apply_all(rest(results), memory, results);
+    }
+
+    /// Must come before the guest hears of the requests that were carried out.
+    pub fn commit(&mut self) {
+        if let Some(recording) = &mut self.recording {
+            recording.commit();
+        }
+    }
+
+    /// Makes every change so far durable.
+    pub fn write_back(&mut self) {
+        if let Some(cache) = &mut self.cache {
+            cache.write_back();
+        }
+    }
+
+    /// Does to the unflushed changes what `keep` says. What is left is durable.
+    pub fn cut_power(&mut self, disk: &Disk, keep: Keep) -> CutReport {
+        let handle = disk.volume.handle();
+        let (report, restored) = match &mut self.cache {
+            Some(cache) => cache.cut(disk, &handle, keep),
+            None => Default::default(),
+        };
+        // The log goes on from what the disk now holds.
+        let (repair, flush) = (self.next_timing(), self.next_timing());
+        if let Some(recording) = &mut self.recording {
+            for range in restored.find(0..disk.size(), true) {
+                recording.contents(&handle, repair, range);
+            }
+            recording.request(&handle, flush, Command::Flush, true);
+            recording.commit();
+        }
+        report
+    }
+}
+
+/// How many of the first `requests` change nothing twice. A zeroing stands alone.
+fn independent_prefix(requests: &[Request]) -> usize {
+    let changed = |request: &Request| match request.permitted() {
+        Command::Write(data) => Some(data.range()),
+        Command::Zero(..) => Some(0..u64::MAX),
+        _ => None,
+    };
+    let clashes = |index: &usize| {
+        changed(&requests[*index]).is_some_and(|range| {
+            let overlaps = |other: Range<u64>| !overlap(&other, &range).is_empty();
+            requests[..*index].iter().filter_map(changed).any(overlaps)
+        })
+    };
+    (1..requests.len()).find(clashes).unwrap_or(requests.len())
+}
