@@ -122,6 +122,14 @@ impl Device {
         self.interrupt_workers();
     }
 
+    /// The connection now serves a new device, whose write cache is on and whose disk has power.
+    pub fn plug_in_again(&self) {
+        self.write_config(config::WRITEBACK_OFFSET, &[1]);
+        if self.has_turn() {
+            self.disk.power_on();
+        }
+    }
+
     pub fn offered_features(&self) -> u64 {
         let own = VhostUserVirtioFeatures::PROTOCOL_FEATURES | VhostUserVirtioFeatures::LOG_ALL;
         config::features(&self.disk) | own.bits()

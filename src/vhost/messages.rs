@@ -28,6 +28,7 @@ pub struct Handler {
     memory: MemoryTable,
     /// By index. They start with the first ring, so a front end that runs no guest has none.
     threads: Vec<WorkerThread>,
+    has_owner: bool,
     /// It asks once, so a VM that was already waiting is not taken for a migration's destination.
     has_asked_for_turn: bool,
 }
@@ -47,6 +48,7 @@ impl Handler {
             front_ends,
             memory: MemoryTable::default(),
             threads: Vec::new(),
+            has_owner: false,
             has_asked_for_turn: false,
         }
     }
@@ -106,7 +108,15 @@ impl Handler {
 }
 
 impl VhostUserBackendReqHandlerMut for Handler {
+    /// QEMU keeps the connection of a device that is unplugged. The next device to use it begins
+    /// with this message, and expects what a new connection would give it.
     fn set_owner(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.has_owner, true) {
+            self.reset_device()?;
+            self.memory = MemoryTable::default();
+            self.device.set_memory(self.memory.map());
+            self.device.plug_in_again();
+        }
         Ok(())
     }
 

@@ -63,6 +63,24 @@ fn a_front_end_without_protocol_features_is_served_without_enabling_its_ring() {
 }
 
 #[test]
+fn a_device_that_is_plugged_into_the_connection_of_an_unplugged_one_is_served() {
+    let server = small_server(&[]);
+    let mut client = server.connect();
+    client.write(0, &[1; 512]).unwrap();
+    client.stop_rings().unwrap();
+    let (connection, features) = (&mut client.connection, ClientOptions::default().features);
+    connection.send(|frontend| frontend.set_owner()).unwrap();
+    connection
+        .set_features(features & connection.offered)
+        .unwrap();
+    connection.add_region(&client.memory.regions()[0]).unwrap();
+    connection
+        .start_ring(0, &mut client.queues[0].ring, 1)
+        .unwrap();
+    assert_same(&client.read(0, 512).unwrap(), &[1; 512]);
+}
+
+#[test]
 fn a_ring_that_is_never_kicked_is_polled() {
     const NO_DESCRIPTOR: u64 = 1 << 8;
     let server = small_server(&[]);
