@@ -36,14 +36,14 @@ mod vhost;
 mod virtio;
 mod vm;
 
+pub use cli::fsck::{Arguments as FsckArguments, main as fsck_main};
+pub use cli::mkfs::{Arguments as MkfsArguments, main as mkfs_main};
 pub use cli::{command, main};
 pub use client::{Disk, ExportOptions, ForkOptions, Keep, PowerCut, Server, ServerBuilder, Trace};
 pub use control::protocol::{Effect, FaultRule, ListedFault, Operation, Status, When};
 pub use disk::{TraceEvent, TracePiece};
 pub use error::{Error, ErrorKind, Result};
 pub use image::Format as ImageFormat;
-pub use tinyfs::fsck::{Arguments as FsckArguments, main as fsck_main};
-pub use tinyfs::mkfs::{Arguments as MkfsArguments, main as mkfs_main};
 pub use vhost::Poll;
 
 /// Has `cargo test` run the examples of the manual's page on the library.

@@ -46,6 +46,31 @@ impl Device {
         Ok(Self { file, size })
     }
 
+    /// Makes an empty image file where there is none.
+    pub fn create(path: &Path) -> Result<Self> {
+        let file = File::create_new(path)?;
+        Ok(Self { file, size: 0 })
+    }
+
+    pub fn can_grow(&self) -> io::Result<bool> {
+        Ok(self.file.metadata()?.is_file())
+    }
+
+    pub fn grow_to(&mut self, size: u64) -> io::Result<()> {
+        if size > self.size {
+            self.file.set_len(size)?;
+            self.size = size;
+        }
+        Ok(())
+    }
+
+    /// Reads the first `length` bytes, or as many as there are.
+    pub fn read_start(&self, length: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length.min(self.size) as usize];
+        self.file.read_exact_at(&mut bytes, 0)?;
+        Ok(bytes)
+    }
+
     pub fn write(&self, first_block: u64, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all_at(bytes, first_block * BLOCK_SIZE)
     }

@@ -5,6 +5,9 @@ use std::path::{Path, PathBuf};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// Is told of each thing that a copy leaves out and can do without.
+pub type Warn<'a> = &'a dyn Fn(String);
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
@@ -15,6 +18,14 @@ pub enum Error {
     NotADevice,
     #[error("it has {has} bytes, and this filesystem needs at least {needs}")]
     TooSmall { has: u64, needs: u64 },
+    #[error("it has {has} bytes, and a size of {asked} was asked for")]
+    SizePastDevice { has: u64, asked: u64 },
+    #[error("the size is {asked} bytes, and this filesystem needs at least {needs}")]
+    SizeTooSmall { asked: u64, needs: u64 },
+    #[error("No such file or directory; to make an image file, give a size after its name")]
+    NoDeviceOrSize,
+    #[error("it was left as it is")]
+    Declined,
     #[error("it holds no tinyfs filesystem")]
     NotTinyfs,
     #[error("the superblock is damaged: {0}")]

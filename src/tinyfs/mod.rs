@@ -1,5 +1,5 @@
-//! The user-space side of tinyfs: `mkfs.tinyfs` and `fsck.tinyfs`. It uses nothing else in the
-//! crate. docs/tinyfs-format.md defines the format.
+//! The user-space side of tinyfs: the work of `mkfs.tinyfs` and `fsck.tinyfs`. It uses nothing
+//! else in the crate. docs/tinyfs-format.md defines the format.
 //!
 //! Both programs work on a [`model::Filesystem`], which holds all metadata in memory. `mkfs`
 //! builds one from a folder, `fsck` reads one from a device, and the same code writes either.
@@ -10,7 +10,7 @@
 
 mod device;
 mod error;
-mod format;
+pub mod format;
 pub mod fsck;
 mod items;
 mod layout;
@@ -18,3 +18,6 @@ pub mod mkfs;
 mod model;
 mod space;
 mod tree;
+
+pub use device::Device;
+pub use error::{Error, Result};

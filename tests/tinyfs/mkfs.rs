@@ -1,12 +1,16 @@
 //! What `mkfs.tinyfs` makes, and what it refuses.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::Command;
+
+use rustix::pty::{self, OpenptFlags};
 
 use crate::folder;
 use crate::format::{BLOCK_SIZE, Superblock};
 use crate::image::{Image, UUID};
-use crate::support::{GIB, MIB, pattern};
+use crate::support::{GIB, MIB, Outcome, pattern};
 
 #[test]
 fn a_folder_comes_back_the_same_from_a_device_full_of_garbage() {
@@ -130,4 +134,86 @@ fn owners_and_special_files_are_copied() {
     let ours = image.path().metadata().unwrap();
     assert!(fifo.file_type().is_fifo());
     assert_eq!((fifo.uid.get(), fifo.gid.get()), (ours.uid(), ours.gid()));
+}
+
+fn mkfs_command(image: &Image, arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mkfs-tinyfs"));
+    command.args(arguments).current_dir(image.beside(""));
+    command
+}
+
+/// Runs it on a terminal where `typed` was typed. Returns its status and all that was shown.
+fn mkfs_on_terminal(image: &Image, arguments: &[&str], typed: &str) -> (i32, String) {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let mut person = File::from(pty::openpt(flags).unwrap());
+    pty::unlockpt(&person).unwrap();
+    let terminal = pty::ioctl_tiocgptpeer(&person, flags).unwrap();
+    person.write_all(typed.as_bytes()).unwrap();
+    let status = mkfs_command(image, arguments)
+        .stdin(terminal.try_clone().unwrap())
+        .stdout(terminal.try_clone().unwrap())
+        .stderr(terminal)
+        .status();
+    let mut shown = Vec::new();
+    // A terminal that nobody holds any more ends with an error.
+    person.read_to_end(&mut shown).unwrap_err();
+    let status = status.unwrap().code().unwrap();
+    (status, String::from_utf8(shown).unwrap())
+}
+
+#[test]
+fn on_a_terminal_it_asks_before_it_overwrites_anything() {
+    let ext4 = Image::blank(MIB);
+    ext4.file().write_all_at(b"\x53\xef", 0x438).unwrap();
+    for (image, holds) in [
+        (ext4, "ext4"),
+        (Image::varied(), "a tinyfs"),
+        (Image::holding(&vec![7; MIB as usize]), "unknown"),
+    ] {
+        let before = image.bytes();
+        for refusal in ["\n", "n\n", "yesterday\n", "\x04"] {
+            let (status, shown) = mkfs_on_terminal(&image, &["image", "2M"], refusal);
+            assert!(status == 1 && shown.contains(holds), "{status}: {shown}");
+            assert!(image.bytes() == before, "{refusal:?} changed the image");
+        }
+        assert_eq!(mkfs_on_terminal(&image, &["image"], " Yes\n").0, 0);
+        assert!(folder::describe(&image.extract()).is_empty());
+    }
+}
+
+#[test]
+fn it_does_not_ask_about_a_blank_device_or_when_forced() {
+    let image = Image::blank(MIB);
+    for arguments in [&["image"][..], &["-F", "image"], &["new", "1M"]] {
+        let (status, shown) = mkfs_on_terminal(&image, arguments, "n\n");
+        assert!(status == 0 && !shown.contains('?'), "{status}: {shown}");
+    }
+}
+
+#[test]
+fn a_size_makes_grows_or_leaves_part_of_an_image() {
+    let image = Image::blank(0);
+    fs::remove_file(image.path()).unwrap();
+    for (size, filesystem, file) in [("2M", 2, 2), ("3 MiB", 3, 3), ("1048577B", 1, 3)] {
+        Outcome::of(&mut mkfs_command(&image, &["image", size])).success();
+        let blocks = image.read(0).parse::<Superblock>().block_count;
+        assert_eq!(blocks, filesystem * MIB / BLOCK_SIZE);
+        assert_eq!(image.path().metadata().unwrap().len(), file * MIB);
+        image.fsck(&[]).success();
+    }
+}
+
+#[test]
+fn a_refused_size_makes_no_file() {
+    let image = Image::blank(0);
+    for (arguments, status, words) in [
+        (&["new"][..], 1, "give a size"),
+        (&["new", "65536"], 2, "give a unit"),
+        (&["new", "100K"], 1, "needs at least"),
+        (&["new", "2E"], 1, "1 EiB"),
+        (&["new", "1M", "-d", "absent"], 1, "absent"),
+    ] {
+        Outcome::of(&mut mkfs_command(&image, arguments)).failure(status, words);
+        assert!(!image.beside("new").exists(), "{arguments:?} made a file");
+    }
 }

@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use crate::tinyfs::device::Blocks;
-use crate::tinyfs::error::{Error, Result};
+use crate::tinyfs::error::{Error, Result, Warn};
 use crate::tinyfs::format::{BLOCK_SIZE, ROOT_INODE};
 use crate::tinyfs::model::{File, Filesystem};
 
@@ -26,7 +26,12 @@ use crate::tinyfs::model::{File, Filesystem};
 const KEPT_MODE: u32 = 0o1777;
 
 /// Copies all that it can, and returns what went wrong.
-pub fn extract(filesystem: &Filesystem, device: &dyn Blocks, folder: &Path) -> Vec<Error> {
+pub fn extract(
+    filesystem: &Filesystem,
+    device: &dyn Blocks,
+    folder: &Path,
+    warn: Warn,
+) -> Vec<Error> {
     if let Err(error) = make_empty_folder(folder) {
         return vec![error.at(folder)];
     }
@@ -44,7 +49,14 @@ pub fn extract(filesystem: &Filesystem, device: &dyn Blocks, folder: &Path) -> V
                 made.map(|()| directories.push((path.clone(), file)))
                     .map_err(Error::from)
             } else {
-                link_or_make(&path, entry.inode.get(), file, device, &mut first_names)
+                link_or_make(
+                    &path,
+                    entry.inode.get(),
+                    file,
+                    device,
+                    &mut first_names,
+                    warn,
+                )
             };
             errors.extend(made.err().map(|error| error.at(&path)));
         }
@@ -52,7 +64,7 @@ pub fn extract(filesystem: &Filesystem, device: &dyn Blocks, folder: &Path) -> V
     // Children go first, since a directory's own mode may shut us out. The folder keeps its mode.
     for (path, directory) in directories[1..].iter().rev() {
         errors.extend(
-            set_metadata(path, directory)
+            set_metadata(path, directory, warn)
                 .err()
                 .map(|error| error.at(path)),
         );
@@ -75,6 +87,7 @@ fn link_or_make(
     file: &File,
     device: &dyn Blocks,
     first_names: &mut HashMap<u32, PathBuf>,
+    warn: Warn,
 ) -> Result<()> {
     if let Some(first) = first_names.get(&number) {
         return Ok(rustix::fs::linkat(CWD, first, CWD, path, AtFlags::empty())?);
@@ -96,7 +109,7 @@ fn link_or_make(
             rustix::fs::mknodat(CWD, path, file_type, Mode::empty(), 0)?;
         }
         _ => {
-            eprintln!("fsck.tinyfs: {path:?}: leaving out a device file");
+            warn(format!("{path:?}: leaving out a device file"));
             return Ok(());
         }
     }
@@ -107,7 +120,7 @@ fn link_or_make(
     if let Some(output) = output {
         copy_data(file, device, &output)?;
     }
-    set_metadata(path, file)
+    set_metadata(path, file, warn)
 }
 
 fn copy_data(file: &File, device: &dyn Blocks, output: &fs::File) -> Result<()> {
@@ -123,7 +136,7 @@ fn copy_data(file: &File, device: &dyn Blocks, output: &fs::File) -> Result<()> 
     Ok(output.set_len(size)?)
 }
 
-fn set_metadata(path: &Path, file: &File) -> Result<()> {
+fn set_metadata(path: &Path, file: &File, warn: Warn) -> Result<()> {
     let time = |nanoseconds: i64| Timespec {
         tv_sec: nanoseconds.div_euclid(1_000_000_000),
         tv_nsec: nanoseconds.rem_euclid(1_000_000_000),
@@ -140,10 +153,8 @@ fn set_metadata(path: &Path, file: &File) -> Result<()> {
     for (name, value) in attributes.filter(|(name, _)| name.starts_with(b"user.")) {
         // Hosts differ in how much they can store, and the file itself is whole without it.
         if let Err(errno) = rustix::fs::lsetxattr(path, &name[..], value, XattrFlags::empty()) {
-            eprintln!(
-                "fsck.tinyfs: {path:?}: leaving out {}: {errno}",
-                name.escape_ascii()
-            );
+            let name = name.escape_ascii();
+            warn(format!("{path:?}: leaving out {name}: {errno}"));
         }
     }
     let mode = u32::from(file.inode.mode.get()) & KEPT_MODE;

@@ -1,24 +1,21 @@
-//! `mkfs.tinyfs`: chooses the sizes and writes a new filesystem.
+//! The work of `mkfs.tinyfs`: chooses the sizes and writes a new filesystem.
 //!
 //! It assumes nothing about what the device holds. The old superblock goes first and the new one
 //! comes last, so a run that is cut short leaves no filesystem rather than half of one.
 
 mod populate;
+mod signature;
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
-use std::path::PathBuf;
-use std::process::ExitCode;
+use std::path::{Path, PathBuf};
 
-use clap::{Parser, value_parser};
 use uuid::Uuid;
 use zerocopy::FromZeros;
 
 use super::device::{Blocks, Changes, Device};
-use super::error::{Error, Result};
+use super::error::{Error, Result, Warn};
 use super::format::{
-    BLOCK_SIZE, MAX_BLOCKS, MAX_INODES, MAX_JOURNAL_BLOCKS, MIN_JOURNAL_BLOCKS, ROOT_INODE,
-    Superblock, VERSION,
+    BLOCK_SIZE, MAX_BLOCKS, MAX_INODES, MIN_JOURNAL_BLOCKS, ROOT_INODE, Superblock, VERSION,
 };
 use super::model::{File, Filesystem};
 
@@ -29,116 +26,115 @@ const BLOCKS_PER_INODE: u64 = 2;
 const BLOCKS_PER_JOURNAL_BLOCK: u64 = 64;
 const LARGEST_DEFAULT_JOURNAL: u64 = 16_384;
 
-/// Make a tinyfs filesystem
-///
-/// Whatever DEVICE holds is overwritten without a question, unless it is mounted.
-#[derive(Parser)]
-#[command(name = "mkfs.tinyfs", bin_name = "mkfs.tinyfs", version)]
-pub struct Arguments {
-    /// The filesystem's name, up to 64 bytes
-    #[arg(short = 'L', long, value_parser = parse_label)]
-    label: Option<[u8; 64]>,
-
-    /// The filesystem's UUID [default: random]
-    #[arg(short = 'U', long)]
-    uuid: Option<Uuid>,
-
-    /// Fill the filesystem with a copy of this folder
-    #[arg(short, long, value_name = "DIR")]
-    directory: Option<PathBuf>,
-
-    /// How many files it can hold [default: one for each 8 KiB]
-    #[arg(short = 'N', long, value_name = "COUNT")]
-    #[arg(value_parser = value_parser!(u32).range(1..=i64::from(MAX_INODES)))]
-    inodes: Option<u32>,
-
-    /// The journal's size in 4 KiB blocks, 64 to 32768 [default: 1/64 of DEVICE, at most 16384]
-    #[arg(short = 'J', long, value_name = "BLOCKS")]
-    #[arg(value_parser = value_parser!(u32)
-        .range(i64::from(MIN_JOURNAL_BLOCKS)..=i64::from(MAX_JOURNAL_BLOCKS)))]
-    journal_blocks: Option<u32>,
-
-    /// Print only warnings and errors
-    #[arg(short, long)]
-    quiet: bool,
-
-    /// A block device, or an image file that already has its size
-    device: PathBuf,
+/// What is `None` gets its default.
+#[derive(Default)]
+pub struct Options {
+    pub size: Option<u64>,
+    pub label: Option<[u8; 64]>,
+    pub uuid: Option<Uuid>,
+    pub directory: Option<PathBuf>,
+    pub inodes: Option<u32>,
+    pub journal_blocks: Option<u32>,
 }
 
-fn parse_label(text: &str) -> std::result::Result<[u8; 64], String> {
-    let mut label = [0; 64];
-    label
-        .get_mut(..text.len())
-        .ok_or_else(|| format!("it has {} bytes, and the limit is 64", text.len()))?
-        .copy_from_slice(text.as_bytes());
-    Ok(label)
+/// A filesystem that is ready to be written. All that can be refused was refused in making it.
+pub struct Plan {
+    path: PathBuf,
+    /// `None` for an image file that is yet to be made.
+    device: Option<Device>,
+    filesystem: Filesystem,
+    metadata: Changes,
+    /// The path and inode of each file with data.
+    copies: Vec<(PathBuf, u32)>,
 }
 
-/// Runs `mkfs.tinyfs` with the process's arguments.
-pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    let device = arguments.device.display();
-    match make(&arguments) {
-        Ok(_) if arguments.quiet => {}
-        // The filesystem is made, whether or not anyone still reads the output.
-        Ok(superblock) => drop(writeln!(
-            io::stdout(),
-            "{device}: tinyfs with {} blocks, {} inodes and a journal of {} blocks, UUID {}",
-            superblock.block_count,
-            superblock.inode_count,
-            superblock.journal_blocks,
-            Uuid::from_bytes(superblock.uuid),
-        )),
-        Err(error) => {
-            eprintln!("mkfs.tinyfs: {device}: {error}");
-            return ExitCode::FAILURE;
+impl Plan {
+    pub fn new(path: &Path, options: &Options, warn: Warn) -> Result<Self> {
+        let device = if path.try_exists()? {
+            Some(Device::open(path, true)?)
+        } else {
+            None
+        };
+        let size = choose_size(device.as_ref(), options.size)?;
+        let mut filesystem = Filesystem {
+            superblock: fit_superblock(options, size)?,
+            files: BTreeMap::from([(ROOT_INODE, File::directory(0o755))]),
+        };
+        let copies = match &options.directory {
+            Some(folder) => populate::survey(folder, path, &mut filesystem, warn)?,
+            None => Vec::new(),
+        };
+        let mut metadata = Changes::default();
+        filesystem.store(&mut metadata)?;
+        Ok(Self {
+            path: path.to_owned(),
+            device,
+            filesystem,
+            metadata,
+            copies,
+        })
+    }
+
+    /// Describes what [`Plan::write`] would destroy, unless the device starts blank.
+    pub fn old_contents(&self) -> Result<Option<&'static str>> {
+        let Some(device) = &self.device else {
+            return Ok(None);
+        };
+        let start = device.read_start(WIPED_BLOCKS * BLOCK_SIZE)?;
+        Ok(signature::identify(&start))
+    }
+
+    pub fn write(self) -> Result<Superblock> {
+        let superblock = self.filesystem.superblock;
+        let mut device = match self.device {
+            Some(device) => device,
+            None => Device::create(&self.path)?,
+        };
+        device.grow_to(superblock.block_count.get() * BLOCK_SIZE)?;
+        device.write(0, &vec![0; (WIPED_BLOCKS * BLOCK_SIZE) as usize])?;
+        device.flush()?;
+        for (path, number) in self.copies {
+            populate::copy_data(&path, &self.filesystem.files[&number], &device)
+                .map_err(|error| error.at(&path))?;
         }
+        device.commit(&self.metadata)?;
+        Ok(superblock)
     }
-    ExitCode::SUCCESS
 }
 
-fn make(arguments: &Arguments) -> Result<Superblock> {
-    let device = Device::open(&arguments.device, true)?;
-    let mut filesystem = Filesystem {
-        superblock: plan(arguments, device.size())?,
-        files: BTreeMap::from([(ROOT_INODE, File::directory(0o755))]),
-    };
-    // All that can be refused is refused before the first write.
-    let copies = match &arguments.directory {
-        Some(folder) => populate::survey(folder, &arguments.device, &mut filesystem)?,
-        None => Vec::new(),
-    };
-    let mut changes = Changes::default();
-    filesystem.store(&mut changes)?;
-
-    device.write(0, &vec![0; (WIPED_BLOCKS * BLOCK_SIZE) as usize])?;
-    device.flush()?;
-    for (path, number) in copies {
-        populate::copy_data(&path, &filesystem.files[&number], &device)
-            .map_err(|error| error.at(&path))?;
+fn choose_size(device: Option<&Device>, asked: Option<u64>) -> Result<u64> {
+    match (device, asked) {
+        (None, None) => Err(Error::NoDeviceOrSize),
+        (Some(device), None) => Ok(device.size()),
+        (Some(device), Some(asked)) if asked > device.size() && !device.can_grow()? => {
+            let has = device.size();
+            Err(Error::SizePastDevice { has, asked })
+        }
+        (_, Some(asked)) if asked / BLOCK_SIZE > MAX_BLOCKS => Err(Error::Unsupported(
+            "the largest filesystem has 1 EiB".into(),
+        )),
+        (_, Some(asked)) => Ok(asked),
     }
-    device.commit(&changes)?;
-    Ok(filesystem.superblock)
 }
 
-fn plan(arguments: &Arguments, device_size: u64) -> Result<Superblock> {
-    let has = (device_size / BLOCK_SIZE).min(MAX_BLOCKS);
-    let mut superblock = superblock_for(arguments, has);
+fn fit_superblock(options: &Options, size: u64) -> Result<Superblock> {
+    let blocks = (size / BLOCK_SIZE).min(MAX_BLOCKS);
+    let mut superblock = superblock_for(options, blocks);
     // The tables grow with the device, so finding the size to ask for takes a few rounds.
     while superblock.block_count < superblock.least_block_count() {
-        superblock = superblock_for(arguments, superblock.least_block_count());
+        superblock = superblock_for(options, superblock.least_block_count());
     }
-    if superblock.block_count > has {
-        return Err(Error::TooSmall {
-            has: device_size,
-            needs: superblock.block_count.get() * BLOCK_SIZE,
-        });
+    if superblock.block_count <= blocks {
+        return Ok(superblock);
     }
-    Ok(superblock)
+    let needs = superblock.block_count.get() * BLOCK_SIZE;
+    Err(match options.size {
+        Some(asked) => Error::SizeTooSmall { asked, needs },
+        None => Error::TooSmall { has: size, needs },
+    })
 }
 
-fn superblock_for(arguments: &Arguments, blocks: u64) -> Superblock {
+fn superblock_for(options: &Options, blocks: u64) -> Superblock {
     let inodes = (blocks / BLOCKS_PER_INODE).clamp(1, MAX_INODES.into());
     let journal = blocks / BLOCKS_PER_JOURNAL_BLOCK;
     let journal = journal.clamp(MIN_JOURNAL_BLOCKS.into(), LARGEST_DEFAULT_JOURNAL);
@@ -147,11 +143,11 @@ fn superblock_for(arguments: &Arguments, blocks: u64) -> Superblock {
     Superblock {
         version: VERSION.into(),
         block_count: blocks.into(),
-        inode_count: arguments.inodes.unwrap_or(inodes as u32).into(),
-        journal_blocks: arguments.journal_blocks.unwrap_or(journal as u32).into(),
+        inode_count: options.inodes.unwrap_or(inodes as u32).into(),
+        journal_blocks: options.journal_blocks.unwrap_or(journal as u32).into(),
         journal_sequence: (random ^ more_random).into(),
-        uuid: arguments.uuid.unwrap_or_else(Uuid::new_v4).into_bytes(),
-        label: arguments.label.unwrap_or([0; 64]),
+        uuid: options.uuid.unwrap_or_else(Uuid::new_v4).into_bytes(),
+        label: options.label.unwrap_or([0; 64]),
         ..Superblock::new_zeroed()
     }
 }

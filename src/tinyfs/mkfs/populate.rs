@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use zerocopy::FromZeros;
 
 use crate::tinyfs::device::Device;
-use crate::tinyfs::error::{Error, Result};
+use crate::tinyfs::error::{Error, Result, Warn};
 use crate::tinyfs::format::{
     BLOCK_SIZE, Extent, Inode, MAX_EXTENT_BLOCKS, MAX_FILE_SIZE, MAX_NAME, MAX_XATTR_VALUE,
     ROOT_INODE,
@@ -39,7 +39,9 @@ fn identity(metadata: &Metadata) -> Identity {
 struct Survey<'a> {
     filesystem: &'a mut Filesystem,
     blocks: Space,
-    image: Identity,
+    /// `None` if the image is yet to be made.
+    image: Option<Identity>,
+    warn: Warn<'a>,
     hard_links: HashMap<Identity, u32>,
     unread_folders: VecDeque<(PathBuf, u32)>,
     copies: Vec<(PathBuf, u32)>,
@@ -50,11 +52,13 @@ pub fn survey(
     folder: &Path,
     image: &Path,
     filesystem: &mut Filesystem,
+    warn: Warn,
 ) -> Result<Vec<(PathBuf, u32)>> {
     let mut survey = Survey {
         blocks: filesystem.blocks_in_use(),
         filesystem,
-        image: identity(&image.metadata()?),
+        image: image.metadata().ok().map(|metadata| identity(&metadata)),
+        warn,
         hard_links: HashMap::new(),
         unread_folders: VecDeque::new(),
         copies: Vec::new(),
@@ -112,7 +116,7 @@ impl Survey<'_> {
             return Err(Error::OutOfInodes);
         }
         let mut file = File::new(inode_like(metadata));
-        file.contents.attributes = read_attributes(path)?;
+        file.contents.attributes = read_attributes(path, self.warn)?;
         if metadata.is_dir() {
             file.inode.size.set(BLOCK_SIZE);
             file.inode.links.set(2);
@@ -134,7 +138,7 @@ impl Survey<'_> {
 
     /// Allocates blocks for all of a file but its holes.
     fn place_data(&mut self, path: &Path, metadata: &Metadata) -> Result<BTreeMap<u64, Extent>> {
-        if identity(metadata) == self.image {
+        if Some(identity(metadata)) == self.image {
             return Err(Error::Unsupported("the image cannot hold itself".into()));
         }
         if metadata.len() > MAX_FILE_SIZE {
@@ -189,7 +193,7 @@ fn inode_like(metadata: &Metadata) -> Inode {
     }
 }
 
-fn read_attributes(path: &Path) -> Result<BTreeMap<Name, Vec<u8>>> {
+fn read_attributes(path: &Path, warn: Warn) -> Result<BTreeMap<Name, Vec<u8>>> {
     let mut names = vec![0; ATTRIBUTE_LIST_SIZE];
     let length = match llistxattr(path, &mut names[..]) {
         Err(Errno::NOTSUP) => 0,
@@ -203,7 +207,9 @@ fn read_attributes(path: &Path) -> Result<BTreeMap<Name, Vec<u8>>> {
             .iter()
             .any(|start| name.starts_with(start))
         {
-            eprintln!("mkfs.tinyfs: {path:?}: leaving out {shown}, which tinyfs does not support");
+            warn(format!(
+                "{path:?}: leaving out {shown}, which tinyfs does not support"
+            ));
             continue;
         }
         let mut value = [0; MAX_XATTR_VALUE];
