@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 
 use super::error::Result;
-use super::{print_line, seed_or_random};
+use super::{note, print_line, seed_or_random};
 use crate::{Disk, ForkOptions, Keep};
 
 /// The first argument of every subcommand that acts on a served disk.
@@ -154,7 +154,11 @@ impl PowerCut {
                 seed: seed_or_random(seed),
             },
         };
-        let crate::PowerCut { kept, lost, torn } = self.disk.connect()?.power_cut(keep)?;
+        let disk = self.disk.connect()?;
+        let crate::PowerCut { kept, lost, torn } = disk.power_cut(keep)?;
+        if disk.stat().is_ok_and(|status| !status.volatile_cache) {
+            note("this disk loses no write, because it is served without --volatile-cache");
+        }
         let repeat = match keep {
             Keep::Random { seed } => format!(" (--seed {seed})"),
             _ => String::new(),

@@ -86,7 +86,7 @@ impl Disk {
         let (fork, files) = (Disk::at(sockets.path.clone()), sockets.files());
         if let Err(error) = hand_over(&mut connection, sockets, from) {
             for file in files {
-                let _ = socket::remove_dead(&file);
+                socket::remove_closed(&file);
             }
             return Err(error);
         }

@@ -1,8 +1,6 @@
 //! A server in the caller's process.
 
 use std::fmt;
-use std::path::Path;
-use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -46,7 +44,7 @@ impl Server {
             config.socket_path = Some(private.path().join("disk.sock"));
             directory = Some(private);
         }
-        let listening = Loaded::new(config, None)?.listen(remove_closed_socket)?;
+        let listening = Loaded::new(config, None)?.listen(socket::remove_closed)?;
         Ok(Self {
             running: listening.serve()?,
             _directory: directory,
@@ -63,16 +61,5 @@ impl fmt::Debug for Server {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let mut fields = formatter.debug_struct("Server");
         fields.field("socket_path", &self.running.path).finish()
-    }
-}
-
-/// A child that another thread is starting holds a copy of every socket until its `exec`, so one
-/// that was just closed may look alive for a moment.
-fn remove_closed_socket(path: &Path) {
-    for _ in 0..100 {
-        if socket::remove_dead(path).is_ok() || !path.exists() {
-            return;
-        }
-        std::thread::sleep(Duration::from_millis(2));
     }
 }

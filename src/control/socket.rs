@@ -16,6 +16,8 @@ use rustix::fs::{CWD, Mode, OFlags, RenameFlags};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use tempfile::TempDir;
 
+use crate::util::release::retry_briefly;
+
 /// The most bytes of a path that fit in a socket address.
 pub const MAX_ADDRESS_LENGTH: usize = 107;
 
@@ -165,6 +167,11 @@ fn publish(socket: &OwnedFd, draft: &Path, path: &Path, access: Access) -> io::R
 pub fn remove_dead(path: &Path) -> io::Result<()> {
     let _lock = lock_directory(path);
     remove_unlocked(path)
+}
+
+/// Removes a socket that this process has just closed, unless another server has taken its path.
+pub fn remove_closed(path: &Path) {
+    let _ = retry_briefly::<()>(|| Ok(remove_dead(path).is_ok() || !path.exists()));
 }
 
 fn remove_unlocked(path: &Path) -> io::Result<()> {

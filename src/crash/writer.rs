@@ -20,6 +20,7 @@ use crate::disk::{Disk, ReadAt, Recorder};
 use crate::durability::Timing;
 use crate::image::Digest;
 use crate::util::RangeMap;
+use crate::util::release;
 
 /// Small enough to stay in the CPU's cache between being filled and being written.
 const BUFFER_SIZE: usize = 256 << 10;
@@ -228,7 +229,7 @@ fn open_for_replacing(path: &Path) -> io::Result<File> {
     if !file.metadata()?.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    if let Err(TryLockError::WouldBlock) = file.try_lock() {
+    if let Err(TryLockError::WouldBlock) = release::try_lock(&file) {
         return Err(io::Error::other("another process is recording to it"));
     }
     let mut magic = [0; 8];

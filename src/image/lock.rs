@@ -11,6 +11,8 @@ use std::os::fd::AsRawFd;
 
 use libc::{F_OFD_GETLK, F_OFD_SETLK, F_RDLCK, F_UNLCK, F_WRLCK, c_int};
 
+use crate::util::release::retry_briefly;
+
 /// The byte of a lock is the sum of one of these and a permission.
 const USES: i64 = 100;
 const DENIES: i64 = 200;
@@ -23,6 +25,10 @@ const ALL_BYTES: Range<i64> = USES..DENIES + RESIZE + 1;
 
 /// Takes the locks that QEMU holds on a backing file. Returns false if a writer has the file.
 pub(super) fn share_for_reading(file: &File) -> io::Result<bool> {
+    retry_briefly(|| try_to_share(file))
+}
+
+fn try_to_share(file: &File) -> io::Result<bool> {
     let ours = [USES + READ, DENIES + WRITE, DENIES + RESIZE];
     let opposite = [DENIES + READ, USES + WRITE, USES + RESIZE];
     for byte in ours {
@@ -40,7 +46,7 @@ pub(super) fn share_for_reading(file: &File) -> io::Result<bool> {
 
 /// Keeps every QEMU out of `file`, which is open for writing. Returns false if one has it open.
 pub(super) fn take_for_writing(file: &File) -> io::Result<bool> {
-    take(file, F_WRLCK, ALL_BYTES)
+    retry_briefly(|| take(file, F_WRLCK, ALL_BYTES))
 }
 
 /// Whether a QEMU, or a server with this base, has the file open.

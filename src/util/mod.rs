@@ -2,6 +2,7 @@
 
 mod log_limit;
 mod range_map;
+pub mod release;
 mod size;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -171,3 +171,10 @@ fn a_mark_goes_to_the_log_and_needs_one() {
     let log = std::fs::read(server.path("log")).unwrap();
     assert!(String::from_utf8_lossy(&log).contains("--odd \"text\""));
 }
+
+#[test]
+fn a_cut_that_could_lose_nothing_says_why() {
+    let plain = crate::small_server().run("power-cut", &[]);
+    plain.failure(0, "without --volatile-cache");
+    assert_eq!(volatile_server().run("power-cut", &[]).stderr, "");
+}

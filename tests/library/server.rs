@@ -2,11 +2,14 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::mpsc;
+use std::time::Duration;
 
 use radixblk::{Disk, ErrorKind, ForkOptions, ImageFormat, Server};
 
-use crate::support::{self, Failure, MIB, assert_same, pattern};
+use crate::support::{self, Failure, MIB, assert_same, pattern, under_load};
 use crate::{SIZE, assert_fails, attach, small_server};
 
 #[test]
@@ -140,4 +143,41 @@ fn the_commands_reach_a_server_in_this_process() {
     command.arg("snapshot").arg(server.disk().socket_path());
     support::Outcome::of(command.arg("clean")).success();
     assert_eq!(server.disk().stat().unwrap().snapshots, ["clean"]);
+}
+
+/// A child holds a copy of every descriptor, with its locks, from its start until its `exec`.
+#[test]
+fn files_are_free_again_at_once_while_other_threads_start_programs() {
+    let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+    let path = |name| folder.path().join(name);
+    let builder = Server::builder()
+        .size(MIB)
+        .socket_path(path("disk"))
+        .record(path("log"));
+    let start_slowly = |_| {
+        let mut command = Command::new("true");
+        let linger = || {
+            std::thread::sleep(Duration::from_millis(10));
+            Ok(())
+        };
+        // SAFETY: sleeping is one system call, which is safe between `fork` and `exec`.
+        unsafe { command.pre_exec(linger) }.status().unwrap();
+    };
+    under_load(start_slowly, || {
+        for _ in 0..15 {
+            let server = builder.clone().start().unwrap();
+            server.disk().export(path("image")).unwrap();
+            drop(Server::builder().base(path("image")).start().unwrap());
+            server.disk().export(path("image")).unwrap();
+            let missing = ForkOptions::new()
+                .snapshot("missing")
+                .socket_path(path("fork"));
+            assert_fails(
+                server.disk().fork_with(missing),
+                ErrorKind::NotFound,
+                "missing",
+            );
+            assert!(!path("fork").exists());
+        }
+    });
 }

@@ -25,6 +25,7 @@ use tempfile::TempPath;
 use super::attributes;
 use super::names::{Target, folder, follow_links};
 use crate::image::{file::next_data, lock};
+use crate::util::release;
 
 /// Dropping it without [`Destination::commit`] leaves no new file, and an old one as it was.
 pub struct Destination {
@@ -171,7 +172,7 @@ impl Destination {
 fn open_old_file(path: &Path) -> io::Result<File> {
     let old = File::options().write(true).open(path)?;
     // The state file of a server has this kind of lock, as have the disks of some other VMMs.
-    match old.try_lock() {
+    match release::try_lock(&old) {
         Ok(()) => old.unlock()?,
         Err(TryLockError::WouldBlock) => return Err(in_use()),
         Err(TryLockError::Error(_)) => {}
