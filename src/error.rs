@@ -36,7 +36,7 @@ pub enum ErrorKind {
     OutOfMemory,
     /// The disk's power is cut already.
     PoweredOff,
-    /// The server understood the request and refused it, for a reason that has no kind of its own.
+    /// A server or a guest understood the request and refused it, for a reason that has no kind of its own.
     Refused,
     /// A disk image could not be opened or read.
     Image,
@@ -44,6 +44,20 @@ pub enum ErrorKind {
     Protocol,
     /// The operating system refused a step, or a file is not what it should be.
     Io,
+    /// Something that a guest needs could not be found, fetched or built on the host.
+    VmSetup,
+    /// A guest has stopped, or its kernel has found a fault in itself. The message has the logs.
+    VmFailed,
+    /// A command in a guest ended with a status other than 0.
+    CommandFailed,
+    /// A guest's filesystem could not write all its data to the disk.
+    LostWrites,
+    /// Whoever read a command's output has left.
+    OutputClosed,
+    /// The time that was allowed has passed.
+    TimedOut,
+    /// The caller has asked for the work to stop.
+    Cancelled,
 }
 
 impl Error {

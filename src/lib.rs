@@ -45,6 +45,7 @@ pub use disk::{TraceEvent, TracePiece};
 pub use error::{Error, ErrorKind, Result};
 pub use image::Format as ImageFormat;
 pub use vhost::Poll;
+pub use vm::{Command, Filesystem, Kernel, Output, Progress, Root, Vm, VmBuilder};
 
 /// Has `cargo test` run the examples of the manual's page on the library.
 #[cfg(doctest)]

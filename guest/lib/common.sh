@@ -1,9 +1,5 @@
 # shellcheck shell=bash
-# What every script here starts from: where things are, how to fail, and how to
-# fill the download cache.
-#
-# Invariant: an entry of the cache appears whole or not at all, so any number
-# of runs can share the cache and Ctrl-C cannot spoil it.
+# What every script here starts from: where things are, and how to fail.
 
 set -euo pipefail
 shopt -s inherit_errexit nullglob
@@ -54,24 +50,6 @@ locked() {
         flock 9
         "$@"
     ) 9>"$lock"
-}
-
-# cached DIR COMMAND...: unless DIR exists, makes it with `COMMAND... NEW_DIR`.
-cached() {
-    [[ -d $1 ]] || locked "$1.lock" fill_cache_entry "$@"
-}
-
-fill_cache_entry() {
-    local entry=$1
-    shift
-    [[ ! -d $entry ]] || return 0
-    rm -rf -- "$entry.part"
-    mkdir -- "$entry.part"
-    "$@" "$entry.part" </dev/null >&2
-    # Inside a caller's condition `set -e` is off, and testing COMMAND itself would always turn it off.
-    # shellcheck disable=SC2181
-    (($? == 0)) || exit "$STATUS_VM_FAILED"
-    mv -- "$entry.part" "$entry"
 }
 
 # quietly WHAT COMMAND...: shows COMMAND's output only if it fails.

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Finds the shell tests, and runs them a few VMs at a time. docs/guest.md says how to write one.
+# Finds the shell tests, and runs them a few VMs at a time. docs/testing.md says how to write one.
 #
 # A job is one boot with all chosen tests of a file, or one host-side test.
 # Invariant: each chosen test gets exactly one verdict; one that never ran has failed.
@@ -61,8 +61,8 @@ plan_jobs() {
 prepare_jobs() {
     local file job kernel needs
     local -A prepared
-    need qemu-system-x86_64 busybox
     build_programs
+    need qemu-system-x86_64 busybox
     export RADIXBLK_BIN_DIR=$bin_dir RADIXBLK_CACHE=$cache PATH=$bin_dir:$PATH
     for file in "${files[@]}"; do
         read -ra needs <<<"$(header "$file" needs)"
@@ -73,8 +73,7 @@ prepare_jobs() {
         IFS=$'\t' read -r _ kernel _ <<<"$job"
         [[ -z ${prepared[$kernel]:-} ]] || continue
         prepared[$kernel]=yes
-        select_kernel "$kernel"
-        build_module "$repo/guest/tinyfs" "$run_dir"
+        from_cache modules "$kernel" "$run_dir" tinyfs >/dev/null
     done
 }
 

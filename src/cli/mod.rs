@@ -25,6 +25,7 @@ mod stat;
 mod story;
 mod trace;
 pub mod units;
+mod vm;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -35,6 +36,7 @@ use error::{Error, Result};
 
 const EXAMPLES: &str = "\
 Examples:
+  radixblk vm -- python3 script.py                  run a program in a guest, on a new disk
   radixblk --socket-path disk.sock --size 1G        serve an empty disk
   radixblk --socket-path base.sock --image os.qcow2 serve a copy of an image
   radixblk fork base.sock vm1.sock                  give a guest its own copy
@@ -67,6 +69,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Vm(Box<vm::Arguments>),
     Run(run::Arguments),
     Stat(stat::Arguments),
     Snapshot(requests::Snapshot),
@@ -85,6 +88,9 @@ enum Command {
     /// Remove the sockets of a sandboxed server, which starts this by itself
     #[command(hide = true)]
     Janitor,
+    /// Fetch programs and kernels into the cache, for this project's own scripts
+    #[command(hide = true, subcommand)]
+    Cache(vm::cache::Command),
 }
 
 /// The definition of the command line, from which man pages and completions are made.
@@ -99,7 +105,12 @@ pub fn main() -> ExitCode {
         Err(error) if error.use_stderr() && asks_for_capabilities() => {
             print_line(serve::CAPABILITIES).map(|()| ExitCode::SUCCESS)
         }
-        Err(error) => error.exit(),
+        Err(error) => match vm::explain_usage(&error) {
+            Some(message) if std::env::args_os().nth(1) == Some("vm".into()) => {
+                Err(Error::Usage(message))
+            }
+            _ => error.exit(),
+        },
     };
     outcome.unwrap_or_else(Error::report)
 }
@@ -114,6 +125,8 @@ fn asks_for_capabilities() -> bool {
 fn dispatch(arguments: Arguments) -> Result<ExitCode> {
     match arguments.command {
         None => arguments.serve.run(),
+        Some(Command::Vm(command)) => return Ok(command.run()),
+        Some(Command::Cache(command)) => command.run(),
         Some(Command::Run(command)) => return command.run(),
         Some(Command::CrashTest(command)) => return Ok(crash_test::run(command)?),
         Some(Command::Stat(command)) => command.run(),

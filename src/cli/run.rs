@@ -6,11 +6,11 @@
 use std::ffi::{OsStr, OsString};
 use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGCHLD, SIGQUIT};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
@@ -20,6 +20,7 @@ use super::note;
 use super::serve_options::ServeOptions;
 use super::signals::stop_signals;
 use crate::control::socket::{NO_DIRECTORY, private_directory};
+use crate::util::spawn_tied;
 
 type Signals = SignalsInfo<WithRawSiginfo>;
 
@@ -70,14 +71,11 @@ impl Arguments {
         {
             server.arg("--log-level=warn");
         }
-        // In a group of its own, it goes on serving a command that outlives a Ctrl-C.
-        server
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .process_group(0);
-        let die_with_us = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
-        // SAFETY: the closure makes one system call, which is safe between `fork` and `exec`.
-        unsafe { server.pre_exec(die_with_us) }.spawn()
+        // It goes on serving a command that outlives a Ctrl-C.
+        spawn_tied(
+            server.stdin(Stdio::null()).stdout(Stdio::piped()),
+            Signal::TERM,
+        )
     }
 
     fn run_command(&self, socket: &Path, signals: &mut Signals) -> Result<u8> {

@@ -30,7 +30,7 @@ impl Disk {
         Ok(Self::at(std::path::absolute(socket_path)?))
     }
 
-    pub(super) fn at(socket_path: PathBuf) -> Self {
+    pub(crate) fn at(socket_path: PathBuf) -> Self {
         Self {
             socket_path,
             _temporary: None,

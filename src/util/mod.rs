@@ -1,5 +1,6 @@
 //! Small tools that every layer may use. They know nothing of disks.
 
+mod child;
 mod log_limit;
 mod range_map;
 pub mod release;
@@ -7,6 +8,7 @@ mod size;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use child::spawn_tied;
 pub use log_limit::LogLimit;
 pub use range_map::{RangeMap, overlap};
 pub use size::{SIZE_PREFIXES, format_size};

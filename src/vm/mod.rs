@@ -1,4 +1,47 @@
-//! Virtual machines.
+//! Boots a Linux guest on radixblk disks, and runs commands in it.
+//!
+//! A boot goes through these modules in order:
+//!
+//! | module | job |
+//! |---|---|
+//! | `builder` | what the user asked for |
+//! | `plan` | all that can be found, fetched or built before anything starts |
+//! | `host`, `kernel`, `initramfs` | the plan's parts: programs, the kernel and its modules, the guest's first files |
+//! | `launch`, `qemu`, `virtiofs` | start QEMU and the shared folders |
+//! | `guest`, `channel` | talk to the agent, which is `src/agent`, and notice when the guest fails |
+//! | `setup`, `format` | make the guest's root, and format and mount its disk |
+//! | `machine`, `command`, `attach` | the running guest, as its user sees it |
 
-#[allow(dead_code)]
-pub mod virtiofs;
+mod attach;
+mod builder;
+mod channel;
+mod command;
+mod error;
+mod format;
+mod guest;
+pub(crate) mod host;
+mod initramfs;
+pub(crate) mod kernel;
+mod launch;
+mod machine;
+mod plan;
+#[path = "../agent/protocol.rs"]
+pub(crate) mod protocol;
+pub(crate) mod qemu;
+mod setup;
+#[cfg(test)]
+mod tests;
+pub(crate) mod virtiofs;
+#[path = "../agent/wire.rs"]
+pub(crate) mod wire;
+
+pub(crate) use attach::Attachment;
+pub use builder::{Filesystem, Root, VmBuilder};
+pub use command::{Command, Output};
+pub use host::Progress;
+pub use kernel::Kernel;
+pub use machine::Vm;
+
+pub(crate) use plan::Plan;
+
+use crate::{Error, ErrorKind, Result};

@@ -2,21 +2,22 @@
 # Firmware loads the kernel from the disk itself, twice. Its drivers start one
 # queue of several, and stop it again before Linux starts its own.
 # where: host
-# needs: mattrib mformat mmd mcopy syslinux
+# needs: busybox mattrib mformat mmd mcopy syslinux
 # kernels: 6.12
 
-source "$repo/guest/lib/initramfs.sh"
-source "$repo/guest/lib/qemu.sh"
+# The first line is for the kernel, and the others are the words of QEMU's command.
+mapfile -t machine < <(from_cache machine 512M)
 
 # Counts its boots in the disk's last sector: the first ends in a reboot, the second powers off.
 make_initramfs() {
-    local root=$scratch/root
-    mkdir -p root/{dev,lib/modules}
-    ln -s lib root/lib64
-    need busybox
-    copy_program "$(find_program busybox)" /bin/busybox
-    copy_kernel_module virtio_pci root/lib/modules
-    copy_kernel_module virtio_blk root/lib/modules
+    local busybox library
+    mkdir -p root/{bin,dev,lib/modules}
+    busybox=$(find_program busybox)
+    cp "$busybox" root/bin
+    for library in $(ldd "$busybox" | grep -o '/[^ ]*' || true); do
+        cp --parents --dereference "$library" root
+    done
+    from_cache modules 6.12 root/lib/modules virtio_pci virtio_blk >root/lib/modules/order
     cat >root/init <<'END'
 #!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -34,8 +35,7 @@ END
 
 # One FAT filesystem, a little short of the disk, that both kinds of firmware can start.
 make_boot_image() {
-    local arguments
-    arguments="${CONSOLE_ARGUMENTS[*]} ${SPEED_ARGUMENTS[*]} $(clock_arguments)"
+    local arguments=${machine[0]}
     select_kernel 6.12
     make_initramfs
     printf 'DEFAULT /linux initrd=/initrd %s\n' "$arguments" >syslinux.cfg
@@ -52,11 +52,9 @@ make_boot_image() {
 
 # boot_twice QEMU_ARGUMENT...
 boot_twice() {
-    local cpus=1 memory=512M
     make_boot_image
     serve disk --image image
-    describe_machine
-    spawn KILL "${qemu[@]}" -serial file:console.log -chardev socket,id=disk,path=disk \
+    spawn KILL "${machine[@]:1}" -serial file:console.log -chardev socket,id=disk,path=disk \
         -device vhost-user-blk-pci,chardev=disk,num-queues=4,bootindex=0 "$@"
     wait "$!"
     assert_equal 'boot number 1 boot number 2' "$(grep -ao 'boot number [0-9]*' console.log | xargs)"

@@ -21,6 +21,14 @@ publish_release() {
     publish "linux-headers-$1-cloud-amd64" "linux-headers-$1-common, linux-kbuild-$1, gcc-12"
 }
 
+refresh_package_lists() {
+    from_cache refresh
+}
+
+debian_kernel_packages() {
+    from_cache kernel-packages "$1"
+}
+
 # assert_chosen SERIES RELEASE
 assert_chosen() {
     assert_equal "linux-image-$2-cloud-amd64-unsigned linux-headers-$2-cloud-amd64 linux-headers-$2-common linux-kbuild-$2" \

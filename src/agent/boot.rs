@@ -1,0 +1,57 @@
+//! Process 1: mounts the kernel's own filesystems, starts the agent, and collects orphans.
+//!
+//! The agent is a process of its own so that it can wait for its children, and so that process 1
+//! stays in the initramfs, where the kernel looks for `/sbin/modprobe`.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::process::{Command, ExitCode};
+
+use crate::protocol::{AGENT_PATH, BOOT_MODULES};
+use crate::{modules, mounts, sys};
+
+/// Opening one of these makes the kernel ask for its module. Each has its minor number.
+const ON_DEMAND_DEVICES: [(&str, u64); 2] = [("/dev/loop-control", 237), ("/dev/fuse", 229)];
+
+pub fn init() -> io::Result<ExitCode> {
+    mount_kernel_filesystems()?;
+    let names = fs::read_to_string(BOOT_MODULES)?;
+    modules::load_from_initramfs(&names.lines().collect::<Vec<_>>())?;
+    sys::set_host_name("radixblk")?;
+    // A kernel without networking has no loopback, and is no less use for that.
+    let _ = sys::raise_loopback();
+
+    let agent = Command::new(AGENT_PATH).spawn()?.id();
+    while sys::wait_for_any_child()? != agent {}
+    Err(io::Error::other("the agent has ended"))
+}
+
+fn mount_kernel_filesystems() -> io::Result<()> {
+    for (kind, point) in [
+        ("proc", "/proc"),
+        ("sysfs", "/sys"),
+        ("devtmpfs", "/dev"),
+        ("devpts", "/dev/pts"),
+        ("tmpfs", "/dev/shm"),
+    ] {
+        mounts::mount(kind, Path::new(point), kind, "")?;
+    }
+    // Only a kernel's developer needs this one, and has then built it in.
+    let _ = mounts::mount("debugfs", Path::new("/sys/kernel/debug"), "debugfs", "");
+    for (target, link) in [
+        ("/proc/self/fd", "/dev/fd"),
+        ("fd/0", "/dev/stdin"),
+        ("fd/1", "/dev/stdout"),
+        ("fd/2", "/dev/stderr"),
+    ] {
+        symlink(target, link)?;
+    }
+    for (path, minor) in ON_DEMAND_DEVICES {
+        if !Path::new(path).exists() {
+            sys::make_misc_device(Path::new(path), minor)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! Mounting and unmounting, and the root that is made of the host's files.
+
+use std::ffi::OsString;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::chroot;
+use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::protocol::HOST_TAG;
+use crate::{Context, sys};
+
+/// The options that `mount(2)` takes as flags: the name that sets each, the name that clears it,
+/// and its bits. All others are the filesystem's own.
+const FLAGS: [(&str, &str, u64); 13] = [
+    ("ro", "rw", 1),
+    ("nosuid", "suid", 1 << 1),
+    ("nodev", "dev", 1 << 2),
+    ("noexec", "exec", 1 << 3),
+    ("sync", "async", 1 << 4),
+    ("dirsync", "nodirsync", 1 << 7),
+    ("noatime", "atime", 1 << 10),
+    ("nodiratime", "diratime", 1 << 11),
+    ("rbind", "", 1 << 12 | 1 << 14),
+    ("move", "", 1 << 13),
+    ("relatime", "norelatime", 1 << 21),
+    ("strictatime", "nostrictatime", 1 << 24),
+    ("lazytime", "nolazytime", 1 << 25),
+];
+
+/// How long a killed process may take to let go of its files.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Makes the folder `point` if need be. `options` is as `mount -o` takes it.
+pub fn mount(source: &str, point: &Path, kind: &str, options: &str) -> io::Result<()> {
+    let mut flags = 0;
+    let mut own_options = Vec::new();
+    for option in options.split(',').map(str::trim) {
+        if option.is_empty() || option == "defaults" {
+            continue;
+        }
+        match FLAGS
+            .iter()
+            .find(|flag| flag.0 == option || flag.1 == option)
+        {
+            Some((sets, _, bits)) if *sets == option => flags |= bits,
+            Some((_, _, bits)) => flags &= !bits,
+            None => own_options.push(option),
+        }
+    }
+    if !point.is_dir() {
+        fs::create_dir_all(point).context(format_args!("cannot make {}", point.display()))?;
+    }
+    let log = sys::KernelLog::open();
+    let mounted = sys::mount(source, point, kind, flags, &own_options.join(","));
+    mounted.map_err(|error| {
+        // The error number says little. The filesystem tells the cause in the kernel's log.
+        let mut text = format!("cannot mount {source} on {}: {error}", point.display());
+        for line in log.map(sys::KernelLog::new_lines).unwrap_or_default() {
+            text += &format!("\n  {line}");
+        }
+        io::Error::new(error.kind(), text)
+    })
+}
+
+pub fn enter_host_root(point: &Path) -> io::Result<()> {
+    let root = Path::new("/layers/root");
+    mount(HOST_TAG, Path::new("/layers/host"), "virtiofs", "ro")?;
+    mount("tmpfs", Path::new("/layers/own"), "tmpfs", "")?;
+    // A folder of the upper layer with this attribute hides the host's.
+    let hiding = Path::new("/layers/own/changes").join(point.strip_prefix("/").unwrap_or(point));
+    fs::create_dir_all(&hiding)?;
+    sys::set_attribute(&hiding, c"trusted.overlay.opaque", b"y")?;
+    fs::create_dir("/layers/own/work")?;
+    let layers = "lowerdir=/layers/host,upperdir=/layers/own/changes,workdir=/layers/own/work";
+    mount("overlay", root, "overlay", layers)?;
+    for kept in ["/proc", "/sys", "/dev", "/run/radixblk", "/host"] {
+        mount(kept, &root.join(&kept[1..]), "", "rbind")?;
+    }
+    // A root that is not also the top of the mounts would forbid user namespaces.
+    std::env::set_current_dir(root)?;
+    mount(".", Path::new("/"), "", "move")?;
+    chroot(".")?;
+    std::env::set_current_dir("/")
+}
+
+struct Mounted {
+    source: PathBuf,
+    point: PathBuf,
+    kind: PathBuf,
+}
+
+pub fn unmount_below(point: &Path) -> io::Result<()> {
+    unmount_where(|mounted| mounted.point.starts_with(point))
+}
+
+/// Unmounts all below `point`, every disk and every shared folder.
+pub fn unmount_all(point: &Path) -> io::Result<()> {
+    unmount_where(|mounted| {
+        mounted.point.starts_with(point)
+            || mounted.source.starts_with("/dev") && mounted.source != Path::new("/dev")
+            || mounted.kind == Path::new("virtiofs")
+    })
+}
+
+fn unmount_where(is_chosen: impl Fn(&Mounted) -> bool) -> io::Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    while let Some(youngest) = list()?.into_iter().rfind(&is_chosen) {
+        sys::kill_all_others();
+        match sys::unmount(&youngest.point) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy && Instant::now() < deadline => {
+                sleep(Duration::from_millis(5));
+            }
+            other => other.context(format_args!("cannot unmount {}", youngest.point.display()))?,
+        }
+    }
+    Ok(())
+}
+
+fn list() -> io::Result<Vec<Mounted>> {
+    let table = fs::read("/proc/self/mounts")?;
+    let rows = table.split(|&byte| byte == b'\n').filter_map(|row| {
+        let mut fields = row.split(|&byte| byte == b' ').map(unescape);
+        Some(Mounted {
+            source: fields.next()?,
+            point: fields.next()?,
+            kind: fields.next()?,
+        })
+    });
+    Ok(rows.collect())
+}
+
+/// The kernel writes a space or a backslash in a path as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut path = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at(part.len().min(3));
+        path.push(digits.iter().fold(0, |sum, digit| sum << 3 | digit & 7));
+        path.extend(rest);
+    }
+    OsString::from_vec(path).into()
+}

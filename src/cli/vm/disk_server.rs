@@ -1,0 +1,193 @@
+//! The server of a guest's new disk: a child process like any other, with its own sandbox.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
+use tempfile::TempDir;
+
+use crate::cli::units::parse_size;
+use crate::control::socket::{NO_DIRECTORY, private_directory};
+use crate::error::Context;
+use crate::util::spawn_tied;
+use crate::{Error, ErrorKind, Result};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The disk")]
+pub struct DiskOptions {
+    /// The size of the new disk [default: 1G, or the base's]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// Start the new disk from this raw or qcow2 image, which is never changed
+    #[arg(long, value_name = "FILE")]
+    base: Option<PathBuf>,
+    /// Open the backing files that the base names; only for images that you trust
+    #[arg(long, alias = "image-follow-backing", requires = "base")]
+    base_follow_backing: bool,
+    /// Add one argument for the new disk's server (may be repeated)
+    #[arg(
+        long = "serve-arg",
+        value_name = "ARGUMENT",
+        allow_hyphen_values = true
+    )]
+    serve_arguments: Vec<OsString>,
+    /// Attach a disk that is already served, instead of a new one (may be repeated)
+    #[arg(long = "socket", value_name = "SOCKET", allow_hyphen_values = true)]
+    pub sockets: Vec<PathBuf>,
+}
+
+impl DiskOptions {
+    pub fn check(&self) -> Result {
+        let describes_new =
+            self.size.is_some() || self.base.is_some() || !self.serve_arguments.is_empty();
+        if describes_new && !self.sockets.is_empty() {
+            return Err(Error::invalid_input(
+                "--size, --base and --serve-arg are for a new disk, and --socket names one that exists",
+            ));
+        }
+        Ok(())
+    }
+
+    fn server_arguments(&self) -> Vec<OsString> {
+        let mut arguments = self.serve_arguments.clone();
+        if let Some(base) = &self.base {
+            arguments.push(["--base=".as_ref(), base.as_os_str()].join("".as_ref()));
+        }
+        if self.base_follow_backing {
+            arguments.push("--image-follow-backing".into());
+        }
+        let has_size = arguments.iter().any(|word| {
+            let option = word.as_encoded_bytes().split(|&byte| byte == b'=').next();
+            matches!(option, Some(b"--image" | b"--base" | b"--size"))
+        });
+        match self.size {
+            Some(size) => arguments.push(format!("--size={size}").into()),
+            None if has_size => {}
+            None => arguments.push("--size=1G".into()),
+        }
+        arguments
+    }
+}
+
+pub struct DiskServer {
+    process: Child,
+    folder: TempDir,
+}
+
+impl DiskServer {
+    /// Gives up once `interrupted` is set, and sets it if the server ends.
+    pub fn start(options: &DiskOptions, interrupted: &Arc<AtomicBool>) -> Result<Self> {
+        let folder = private_directory().context(NO_DIRECTORY)?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg("--socket-path").arg(folder.path().join("disk"));
+        command.args(options.server_arguments());
+        command.stdin(Stdio::null()).stdout(Stdio::piped());
+        command.stderr(File::create(folder.path().join("log"))?);
+        let mut process =
+            spawn_tied(&mut command, Signal::TERM).context("cannot start the server")?;
+
+        let output = process.stdout.take().expect("it was piped");
+        let (sender, first_line) = mpsc::channel();
+        let (pid, has_ended) = (Pid::from_child(&process), Arc::clone(interrupted));
+        thread::spawn(move || {
+            let mut output = BufReader::new(output);
+            let _ = sender.send(output.skip_until(b'\n').unwrap_or(0));
+            let _ = waitid(
+                WaitId::Pid(pid),
+                WaitIdOptions::EXITED | WaitIdOptions::NOWAIT,
+            );
+            has_ended.store(true, Relaxed);
+        });
+
+        let mut server = Self { process, folder };
+        loop {
+            let was_interrupted = interrupted.load(Relaxed);
+            match first_line.recv_timeout(Duration::from_millis(25)) {
+                Ok(0) => return Err(server.start_failure()),
+                Ok(_) => return Ok(server),
+                Err(_) if was_interrupted => {
+                    return Err(Error::new(ErrorKind::Cancelled, "cancelled"));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.folder.path().join("disk")
+    }
+
+    fn start_failure(&mut self) -> Error {
+        let is_usage = self
+            .process
+            .wait()
+            .is_ok_and(|status| status.code() == Some(2));
+        let kind = if is_usage {
+            ErrorKind::InvalidInput
+        } else {
+            ErrorKind::VmSetup
+        };
+        Error::new(
+            kind,
+            format_args!("the disk's server did not start{}", self.complaints()),
+        )
+    }
+
+    /// Ends the server, and returns the guest's outcome unless the server's is worse.
+    pub fn stop(mut self, outcome: Result<u8>) -> Result<u8> {
+        let failure = |what| Error::new(ErrorKind::VmFailed, what);
+        if self.process.try_wait()?.is_some() {
+            return Err(failure(format!(
+                "radixblk ended under the guest{}",
+                self.complaints()
+            )));
+        }
+        let has_ended_well = self.end();
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Err(error),
+            Err(error) => Err(Error::new(
+                error.kind(),
+                format_args!("{error}{}", self.complaints()),
+            )),
+            Ok(_) if !has_ended_well => Err(failure(format!(
+                "the disk's server failed{}",
+                self.complaints()
+            ))),
+            Ok(status) => Ok(status),
+        }
+    }
+
+    fn end(&mut self) -> bool {
+        // Until it has been waited for, its id is still its own.
+        if matches!(self.process.try_wait(), Ok(None)) {
+            let _ = kill_process(Pid::from_child(&self.process), Signal::TERM);
+        }
+        self.process.wait().is_ok_and(|status| status.success())
+    }
+
+    /// The last warnings and errors of the server, each after a line break.
+    fn complaints(&self) -> String {
+        let log = fs::read(self.folder.path().join("log")).unwrap_or_default();
+        let log = String::from_utf8_lossy(&log);
+        let lines: Vec<&str> = log
+            .lines()
+            .filter(|line| !line.contains(" INFO "))
+            .collect();
+        let last = &lines[lines.len().saturating_sub(20)..];
+        last.iter().flat_map(|line| ["\n", line]).collect()
+    }
+}
+
+impl Drop for DiskServer {
+    fn drop(&mut self) {
+        self.end();
+    }
+}

@@ -1,0 +1,23 @@
+//! Child processes that cannot outlive their parent.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
+
+use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
+
+/// Starts a child that gets `signal` when the calling thread ends, however that happens.
+///
+/// It has a process group of its own, so a Ctrl-C is left for its parent to deal with.
+pub fn spawn_tied(command: &mut Command, signal: Signal) -> io::Result<Child> {
+    let parent = getpid();
+    let tie = move || {
+        set_parent_process_death_signal(Some(signal))?;
+        if getppid() != Some(parent) {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        Ok(())
+    };
+    // SAFETY: the closure only makes system calls, which is safe between `fork` and `exec`.
+    unsafe { command.process_group(0).pre_exec(tie) }.spawn()
+}

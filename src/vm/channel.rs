@@ -1,0 +1,141 @@
+//! The host's end of the channel to the agent.
+//!
+//! One thread reads the socket and one writes it, so the owner never blocks on a guest, a slow
+//! reader of the output included, and can always notice a time-out.
+
+use std::io::{self, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use super::protocol::{Answer, Question, Reply, ToGuest, ToHost};
+use super::wire;
+use crate::util::lock;
+
+/// The agent's longest message has a command's mark in it.
+const MAX_MESSAGE: u64 = 1 << 20;
+
+pub enum Event {
+    Hello,
+    Reply(Reply),
+    /// The output's destination has failed.
+    OutputFailed(io::Error),
+    /// The guest has sent what no agent would.
+    Garbled(io::Error),
+}
+
+/// What is done with a running command's streams. It is called from the reading thread.
+pub trait Listener: Send {
+    fn output(&mut self, bytes: &[u8]) -> io::Result<()>;
+    fn error_output(&mut self, bytes: &[u8]) -> io::Result<()>;
+    fn input_taken(&mut self, _length: u64) {}
+}
+
+type SharedListener = Arc<Mutex<Option<Box<dyn Listener>>>>;
+
+pub struct Channel {
+    pub sender: mpsc::Sender<ToGuest>,
+    /// It ends when QEMU does.
+    pub events: Receiver<Event>,
+    listener: SharedListener,
+}
+
+impl Channel {
+    pub fn open(
+        socket: UnixStream,
+        answer: impl Fn(Question) -> Answer + Send + 'static,
+    ) -> io::Result<Self> {
+        let (sender, outgoing) = mpsc::channel();
+        let (event_sender, events) = mpsc::sync_channel(4);
+        let (answered, answers_written) = mpsc::channel();
+        let listener = SharedListener::default();
+        let mut writer = socket.try_clone()?;
+        thread::Builder::new()
+            .name("to-guest".into())
+            .spawn(move || {
+                for message in outgoing {
+                    writer.write_all(&wire::to_frame(&message))?;
+                    if matches!(message, ToGuest::Answer { .. }) {
+                        let _ = answered.send(());
+                    }
+                }
+                io::Result::Ok(())
+            })?;
+        let reader = Reader {
+            events: event_sender,
+            sender: sender.clone(),
+            answers_written,
+            listener: Arc::clone(&listener),
+        };
+        let thread = thread::Builder::new().name("from-guest".into());
+        thread.spawn(move || reader.run(socket, answer))?;
+        Ok(Self {
+            sender,
+            events,
+            listener,
+        })
+    }
+
+    /// A message for a guest that has gone is dropped. `events` tells of that.
+    pub fn send(&self, message: ToGuest) {
+        let _ = self.sender.send(message);
+    }
+
+    pub fn listen(&self, listener: impl Listener + 'static) {
+        *lock(&self.listener) = Some(Box::new(listener));
+    }
+}
+
+struct Reader {
+    events: SyncSender<Event>,
+    sender: mpsc::Sender<ToGuest>,
+    answers_written: Receiver<()>,
+    listener: SharedListener,
+}
+
+impl Reader {
+    fn run(self, socket: UnixStream, answer: impl Fn(Question) -> Answer) {
+        let mut socket = BufReader::with_capacity(64 << 10, socket);
+        loop {
+            let event = match wire::read_frame(&mut socket, MAX_MESSAGE) {
+                Ok(Some(message)) => self.handle(message, &answer),
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                    Some(Event::Garbled(error))
+                }
+                Ok(None) | Err(_) => return,
+            };
+            if event.is_some_and(|event| self.events.send(event).is_err()) {
+                return;
+            }
+        }
+    }
+
+    fn handle(&self, message: ToHost, answer: impl Fn(Question) -> Answer) -> Option<Event> {
+        match message {
+            ToHost::Hello => Some(Event::Hello),
+            ToHost::Reply { reply } => Some(Event::Reply(reply)),
+            ToHost::Output { bytes } => self.tell(|listener| listener.output(&bytes)),
+            ToHost::ErrorOutput { bytes } => self.tell(|listener| listener.error_output(&bytes)),
+            ToHost::InputTaken { length } => self.tell(|listener| {
+                listener.input_taken(length);
+                Ok(())
+            }),
+            ToHost::Question { number, question } => {
+                let answer = answer(question);
+                let _ = self.sender.send(ToGuest::Answer { number, answer });
+                // A guest that asks and never reads must not fill our memory with answers.
+                let _ = self.answers_written.recv();
+                None
+            }
+        }
+    }
+
+    /// A listener that fails is told no more.
+    fn tell(&self, call: impl FnOnce(&mut dyn Listener) -> io::Result<()>) -> Option<Event> {
+        let mut listener = lock(&self.listener);
+        let error = call(listener.as_mut()?.as_mut()).err()?;
+        *listener = None;
+        Some(Event::OutputFailed(error))
+    }
+}

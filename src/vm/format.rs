@@ -1,0 +1,101 @@
+//! Makes a filesystem on a guest's first disk.
+//!
+//! `mkfs` runs on the host, on a sparse file in memory, and the guest writes what that holds. So
+//! the guest needs no tools, and an emulated CPU does not have to run them.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use rustix::fs::{MemfdFlags, SeekFrom, memfd_create, seek};
+use rustix::io::Errno;
+
+use super::error::Context;
+use super::guest::Guest;
+use super::host::{self, Cache, Program};
+use super::protocol::Request;
+use super::{Filesystem, Result};
+use crate::tinyfs::mkfs;
+
+const PAGE_SIZE: usize = 4096;
+/// The most that one request carries.
+const BATCH: usize = 4 << 20;
+
+/// An empty file in memory, and a path by which another process of this user can open it.
+pub fn memory_file(size: u64) -> io::Result<(File, PathBuf)> {
+    let file = File::from(memfd_create("radixblk", MemfdFlags::CLOEXEC)?);
+    file.set_len(size)?;
+    let path = format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd());
+    Ok((file, path.into()))
+}
+
+/// Calls `visit` with the offset and bytes of each page of a sparse file that is not in a hole.
+pub fn for_each_page(file: &File, mut visit: impl FnMut(u64, &[u8]) -> Result) -> Result {
+    const STEP: &str = "cannot read a file in memory";
+    let mut page = [0; PAGE_SIZE];
+    let mut offset = 0;
+    loop {
+        offset = match seek(file, SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => return Ok(()),
+            found => found.context(STEP)?,
+        };
+        let length = file.read_at(&mut page, offset).context(STEP)?;
+        visit(offset, &page[..length])?;
+        offset += PAGE_SIZE as u64;
+    }
+}
+
+pub fn is_zeros(page: &[u8]) -> bool {
+    *page == [0; PAGE_SIZE][..page.len()]
+}
+
+pub fn format(
+    cache: &Cache,
+    guest: &mut Guest,
+    filesystem: Filesystem,
+    size: u64,
+    block_size: u64,
+) -> Result {
+    let (image, path) = memory_file(size).context("cannot make a file in memory")?;
+    // A radixblk disk reads as zeros where it was discarded, as the file does in its holes.
+    let mut discards = vec![(0, size)];
+    if filesystem == Filesystem::Tinyfs {
+        let plan = mkfs::Plan::new(&path, &mkfs::Options::default(), &|_| {});
+        plan.and_then(mkfs::Plan::write)
+            .context("could not format the disk as tinyfs")?;
+        // It relies on no zeros but those that it writes, and its disk may be vast.
+        discards.clear();
+    } else {
+        let mut mkfs = Program::find(cache, format!("mkfs.{filesystem}"))?.command();
+        // On a file, mkfs cannot ask the disk for its block size.
+        if filesystem == Filesystem::Xfs {
+            mkfs.args(["-s", &format!("size={block_size}")]);
+        }
+        mkfs.env("MKE2FS_DEVICE_SECTSIZE", block_size.to_string());
+        host::run(
+            mkfs.arg("-q").arg(&path),
+            &format!("format the disk as {filesystem}"),
+        )?;
+    }
+
+    let keeps_zeros = discards.is_empty();
+    let mut pieces = Vec::new();
+    let mut send = |pieces| {
+        let discards = std::mem::take(&mut discards);
+        guest
+            .call(Request::WriteDisk { discards, pieces })
+            .map(drop)
+    };
+    for_each_page(&image, |offset, page| {
+        if keeps_zeros || !is_zeros(page) {
+            pieces.push((offset, page.to_vec()));
+        }
+        if pieces.len() * PAGE_SIZE >= BATCH {
+            send(std::mem::take(&mut pieces))?;
+        }
+        Ok(())
+    })?;
+    send(pieces)
+}

@@ -1,0 +1,205 @@
+//! A QEMU with an agent in it: requests and replies, and all the ways in which waiting can end.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::RecvTimeoutError;
+use std::time::{Duration, Instant};
+
+use super::channel::{Channel, Event, Listener};
+use super::error::Context;
+use super::kernel::OwnModule;
+use super::plan::Plan;
+use super::protocol::{Answer, Question, Reply, Request, ToGuest};
+use super::qemu::{Logs, Process};
+use super::{Error, ErrorKind, Result};
+use crate::Disk;
+
+/// How often a wait looks at the clock and the cancel flag.
+const GLANCE: Duration = Duration::from_millis(25);
+
+pub struct Guest {
+    _qemu: Process,
+    pub channel: Channel,
+    pub logs: Logs,
+    started: Instant,
+    timeout: Option<Duration>,
+    cancel: Arc<AtomicBool>,
+    /// Until the agent has spoken, QEMU may still be waiting for a disk.
+    has_spoken: bool,
+    /// A request was given up, so the next reply might be taken for another's.
+    is_broken: bool,
+}
+
+/// How a wait for the agent has ended.
+pub enum Heard {
+    Reply(Reply),
+    /// The guest has booted, for the first time or after a reset.
+    Hello,
+    /// The wait's own deadline has passed.
+    Nothing,
+}
+
+impl Guest {
+    pub fn start(plan: &Arc<Plan>, mut qemu: Command, logs: Logs) -> Result<Self> {
+        let (ours, theirs) = UnixStream::pair().context("cannot make a socket")?;
+        let log = File::create(&logs.qemu).context(logs.qemu.display())?;
+        qemu.stdin(OwnedFd::from(theirs)).stderr(log);
+        let asked = Arc::clone(plan);
+        let answer = move |question| match answer(&asked, question) {
+            Ok(answer) => answer,
+            Err(error) => Answer::Failed {
+                cause: error.to_string(),
+            },
+        };
+        Ok(Self {
+            _qemu: Process::spawn(qemu).context("cannot start QEMU")?,
+            channel: Channel::open(ours, answer).context("cannot start a thread")?,
+            logs,
+            started: Instant::now(),
+            timeout: plan.settings.timeout,
+            cancel: Arc::clone(&plan.settings.cancel),
+            has_spoken: false,
+            is_broken: false,
+        })
+    }
+
+    /// Sends a request and returns its reply, unless that is a failure.
+    pub fn call(&mut self, request: Request) -> Result<Reply> {
+        self.send(request)?;
+        let heard = self.wait(None)?;
+        self.reply_in(heard)
+    }
+
+    /// As `send`, with the command's streams going to `listener`.
+    pub fn send_with_listener(
+        &mut self,
+        request: Request,
+        listener: impl Listener + 'static,
+    ) -> Result {
+        self.channel.listen(listener);
+        self.send(request)
+    }
+
+    pub fn send(&mut self, request: Request) -> Result {
+        self.check()?;
+        if self.is_broken {
+            return Err(self.failure("the guest is of no use after an earlier failure"));
+        }
+        self.channel.send(ToGuest::Request { request });
+        Ok(())
+    }
+
+    pub fn reply_in(&mut self, heard: Heard) -> Result<Reply> {
+        match heard {
+            Heard::Reply(Reply::Failed { cause }) => Err(Error::new(ErrorKind::Refused, cause)),
+            Heard::Reply(reply) => Ok(reply),
+            Heard::Hello => Err(self.failure("the guest has restarted")),
+            Heard::Nothing => Err(self.failure("the guest does not answer")),
+        }
+    }
+
+    pub fn wait(&mut self, deadline: Option<Instant>) -> Result<Heard> {
+        let heard = self.wait_unguarded(deadline);
+        self.is_broken |= heard.is_err();
+        self.has_spoken |= matches!(heard, Ok(Heard::Reply(_) | Heard::Hello));
+        heard
+    }
+
+    fn wait_unguarded(&mut self, deadline: Option<Instant>) -> Result<Heard> {
+        loop {
+            match self.channel.events.recv_timeout(GLANCE) {
+                Ok(Event::Hello) => return Ok(Heard::Hello),
+                Ok(Event::Reply(reply)) => return Ok(Heard::Reply(reply)),
+                Ok(Event::OutputFailed(error)) => return Err(output_failure(&error)),
+                Ok(Event::Garbled(error)) => {
+                    return Err(self.failure(&format!("from the guest, {error}")));
+                }
+                Err(RecvTimeoutError::Disconnected) => {
+                    self.check()?;
+                    return Err(self.failure("the VM stopped before the command ended"));
+                }
+                Err(RecvTimeoutError::Timeout) => self.check()?,
+            }
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Ok(Heard::Nothing);
+            }
+        }
+    }
+
+    /// Fails if the guest was cancelled, has timed out, or can never start.
+    pub fn check(&mut self) -> Result {
+        if self.cancel.load(Relaxed) {
+            return Err(Error::new(ErrorKind::Cancelled, "cancelled"));
+        }
+        if let Some(limit) = self
+            .timeout
+            .filter(|limit| self.started.elapsed() >= *limit)
+        {
+            let cause = format!("timed out after {} s", limit.as_secs_f64());
+            return Err(self.with_logs(ErrorKind::TimedOut, &cause));
+        }
+        if !self.has_spoken && self.logs.waits_for_a_disk() {
+            return Err(self.failure("nothing serves the disk's socket"));
+        }
+        Ok(())
+    }
+
+    pub fn failure(&mut self, cause: &str) -> Error {
+        self.is_broken = true;
+        self.with_logs(ErrorKind::VmFailed, cause)
+    }
+
+    fn with_logs(&self, kind: ErrorKind, cause: &str) -> Error {
+        Error::new(kind, format!("{cause}\n{}", self.logs.excerpt()).trim_end())
+    }
+
+    pub fn unexpected(&mut self) -> Error {
+        self.failure("the guest's reply does not fit the request")
+    }
+}
+
+fn output_failure(error: &io::Error) -> Error {
+    let kind = match error.kind() {
+        io::ErrorKind::BrokenPipe => ErrorKind::OutputClosed,
+        _ => ErrorKind::Io,
+    };
+    Error::new(
+        kind,
+        format_args!("cannot pass on the command's output: {error}"),
+    )
+}
+
+fn answer(plan: &Plan, question: Question) -> Result<Answer> {
+    match question {
+        Question::Mark { text } => {
+            let socket = plan
+                .first_socket()
+                .ok_or_else(|| Error::setup("the guest has no disk"))?;
+            Disk::at(socket.into()).mark(&text)?;
+            Ok(Answer::Done)
+        }
+        Question::Module { name, loaded } => {
+            let mut modules = Vec::new();
+            if matches!(name.as_str(), "tinyfs" | "fs-tinyfs") {
+                let (name, contents) = OwnModule::Tinyfs.read(&plan.cache, &plan.kernel)?;
+                plan.modules
+                    .add_file(name, contents, &loaded, &mut modules)?;
+                return Ok(Answer::Modules { modules });
+            }
+            let names = plan.modules.resolve(&plan.cache, &name)?;
+            if names.is_empty() {
+                plan.modules.require(&name)?;
+            }
+            for name in names {
+                plan.modules.add(&name, &loaded, &mut modules)?;
+            }
+            Ok(Answer::Modules { modules })
+        }
+    }
+}

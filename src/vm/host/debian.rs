@@ -1,0 +1,185 @@
+//! Unpacks Debian packages into the cache.
+//!
+//! Invariant: nothing is installed and nothing outside the cache is written, so this needs no root
+//! and cannot disturb the host's own packages. apt checks the packages' signatures.
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread;
+use std::time::Duration;
+
+use super::{Cache, Program, Progress, run};
+use crate::vm::error::Context;
+use crate::vm::{Error, Result};
+
+/// Whether the host is Debian itself. Its relatives have apt, but other kernels.
+pub fn is_host() -> bool {
+    let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    release.lines().any(|line| line == "ID=debian")
+}
+
+/// Returns the folder in which the package is unpacked, with the dependencies that the host lacks.
+pub fn package(cache: &Cache, name: &str) -> Result<PathBuf> {
+    cache.entry(&format!("packages/{name}"), |folder| {
+        let apt = Apt::new(cache, &format!("install what Debian calls {name}"))?;
+        apt.unpack(name, folder, || apt.with_missing_dependencies(name))
+    })
+}
+
+/// apt, with the host's sources, and with package lists of our own once there are any.
+pub struct Apt<'a> {
+    cache: &'a Cache,
+}
+
+impl<'a> Apt<'a> {
+    /// `remedy` says what to do on a host that has no apt.
+    pub fn new(cache: &'a Cache, remedy: &str) -> Result<Self> {
+        let is_installed = |name| Program::installed(cache, Path::new(name)).is_some();
+        if !is_installed("apt-get") || !is_installed("dpkg-deb") {
+            let message = format!("{remedy} (only on Debian can it be downloaded for you)");
+            return Err(Error::setup(message));
+        }
+        Ok(Self { cache })
+    }
+
+    fn command(&self, tool: &str) -> Command {
+        let mut command = Command::new(tool);
+        for option in [
+            "Acquire::Retries=3",
+            "Debug::NoLocking=true",
+            // apt's own user could not write to the cache.
+            "APT::Sandbox::User=root",
+            "Dir::Cache::pkgcache=",
+            "Dir::Cache::srcpkgcache=",
+        ] {
+            command.args(["-o", option]);
+        }
+        if self.cache.path("apt-lists").is_dir() {
+            command.arg("-o").arg(self.lists_as("Dir::State::Lists="));
+        }
+        command
+    }
+
+    fn lists_as(&self, option: &str) -> OsString {
+        let mut option = OsString::from(option);
+        option.push(self.cache.path("apt-lists"));
+        option
+    }
+
+    pub fn refresh_lists(&self) -> Result {
+        let _lock = self.cache.lock("apt-lists")?;
+        let partial = self.cache.path("apt-lists/partial");
+        fs::create_dir_all(&partial).context(partial.display())?;
+        let mut update = self.command("apt-get");
+        update.args(["-qq", "update", "-o"]);
+        update.arg(self.lists_as("Dir::Cache="));
+        let step = "fetching fresh package lists";
+        self.cache
+            .step(step, || run(&mut update, "fetch the package lists"))?;
+        Ok(())
+    }
+
+    /// Unpacks into `folder` the packages that `choose` names.
+    pub fn unpack(
+        &self,
+        what: &str,
+        folder: &Path,
+        choose: impl Fn() -> Result<Vec<String>>,
+    ) -> Result {
+        let downloads = folder.join(".debs");
+        let download = || {
+            let _ = fs::remove_dir_all(&downloads);
+            fs::create_dir(&downloads).context(downloads.display())?;
+            self.download(what, &choose()?, &downloads)
+        };
+        // The lists may be absent, or name versions that have left the archive.
+        if download().is_err() {
+            // One unreachable source of a third party fails the update, and leaves Debian's usable.
+            let refreshed = self.refresh_lists();
+            match (download(), refreshed) {
+                (Err(error), Err(cause)) => return Err(Error::setup(format!("{error}\n{cause}"))),
+                (downloaded, _) => downloaded?,
+            }
+        }
+        self.cache.step(&format!("unpacking {what}"), || {
+            for file in fs::read_dir(&downloads)
+                .context(downloads.display())?
+                .flatten()
+            {
+                let mut extract = Command::new("dpkg-deb");
+                extract.arg("-x").arg(file.path()).arg(folder);
+                run(
+                    &mut extract,
+                    &format!("unpack {}", file.file_name().display()),
+                )?;
+            }
+            fs::remove_dir_all(&downloads).context(downloads.display())
+        })
+    }
+
+    fn download(&self, what: &str, names: &[String], folder: &Path) -> Result {
+        let apt_get = |options: &[&str]| {
+            let mut command = self.command("apt-get");
+            command.args(["-qq", "download"]).args(options).args(names);
+            run(command.current_dir(folder), &format!("download {what}"))
+        };
+        // Each line has a package's address, file name, size and checksum.
+        let size_of = |line: &str| line.split(' ').nth(2)?.parse::<u64>().ok();
+        let total = apt_get(&["--print-uris"])?
+            .lines()
+            .filter_map(size_of)
+            .sum();
+        let result = thread::scope(|scope| {
+            let download = scope.spawn(|| apt_get(&[]));
+            while !download.is_finished() {
+                let done = bytes_in(folder);
+                self.cache
+                    .report(Progress::Downloading { what, done, total });
+                thread::sleep(Duration::from_millis(100));
+            }
+            download.join().expect("running a program does not panic")
+        });
+        self.cache.report(Progress::Done);
+        result.map(drop)
+    }
+
+    fn with_missing_dependencies(&self, package: &str) -> Result<Vec<String>> {
+        let mut install = self.command("apt-get");
+        install.args(["--simulate", "--no-install-recommends", "install", package]);
+        let mut names = vec![package.to_owned()];
+        for line in run(&mut install, &format!("find the package {package}"))?.lines() {
+            // An upgrade has its old version in brackets, and the host's copy will do.
+            if let ["Inst", name, version, ..] = line.split(' ').collect::<Vec<_>>()[..]
+                && name != package
+                && !version.starts_with('[')
+            {
+                names.push(name.into());
+            }
+        }
+        Ok(names)
+    }
+
+    pub fn packages_starting_with(&self, prefix: &str) -> Result<Vec<String>> {
+        let mut search = self.command("apt-cache");
+        let names = run(search.args(["pkgnames", prefix]), "read the package lists")?;
+        Ok(names.lines().map(String::from).collect())
+    }
+
+    pub fn dependencies_of(&self, package: &str) -> Result<Vec<String>> {
+        let mut depends = self.command("apt-cache");
+        depends.args(["depends", "--important", package]);
+        let lines = run(&mut depends, "read the package lists")?;
+        let names = lines
+            .lines()
+            .filter_map(|line| line.split_once("Depends: "));
+        Ok(names.map(|(_, name)| name.to_owned()).collect())
+    }
+}
+
+fn bytes_in(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    let sizes = files.filter_map(|file| Some(file.metadata().ok()?.len()));
+    sizes.sum()
+}

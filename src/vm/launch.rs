@@ -1,0 +1,153 @@
+//! Starts the shared folders and QEMU, and waits until the guest's agent takes requests.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::error::Context;
+use super::guest::{Guest, Heard};
+use super::plan::Plan;
+use super::protocol::{AGENT_PATH, HOST_TAG, Request};
+use super::qemu::{Device, Logs, Qemu, kernel_command_line};
+use super::virtiofs::{Access, Share};
+use super::{Result, Root};
+use crate::control::socket::private_directory;
+
+/// A guest and what it runs on. QEMU goes first, so that it never sees its back ends vanish.
+pub struct Launched {
+    pub guest: Guest,
+    _shares: Vec<Share>,
+    _folder: TempDir,
+}
+
+/// A host folder that the guest mounts at the same path.
+pub struct SharedFolder {
+    pub tag: String,
+    pub path: PathBuf,
+    pub access: Access,
+}
+
+/// The folders to share besides the host's root, each after those above it.
+pub fn shared_folders(plan: &Plan) -> Vec<SharedFolder> {
+    let mut folders: Vec<_> = plan
+        .shares
+        .iter()
+        .map(|path| (path, Access::ReadWrite))
+        .collect();
+    let is_shared = plan
+        .shares
+        .iter()
+        .any(|path| plan.host_folder.starts_with(path));
+    // The guest has a /dev of its own, and the host's current folder must be there all the same.
+    if plan.settings.root == Root::Host && plan.host_folder.starts_with("/dev/shm") && !is_shared {
+        folders.push((&plan.host_folder, Access::ReadOnly));
+    }
+    folders.sort_by_key(|(path, _)| *path);
+    let numbered = folders.into_iter().enumerate();
+    let shared = numbered.map(|(index, (path, access))| SharedFolder {
+        tag: format!("share{index}"),
+        path: path.clone(),
+        access,
+    });
+    shared.collect()
+}
+
+/// Whether the user has QEMU take over a guest that is running already.
+pub fn takes_over(plan: &Plan) -> bool {
+    let mut arguments = plan.settings.qemu_arguments.iter();
+    arguments.any(|argument| {
+        ["-incoming", "--incoming", "-loadvm"]
+            .iter()
+            .any(|option| argument == option)
+    })
+}
+
+pub fn launch(plan: &Arc<Plan>) -> Result<Launched> {
+    let folder = private_directory().context("cannot make a folder for the guest's sockets")?;
+    let sockets = plan.settings.sockets.iter().cloned();
+    let mut devices: Vec<_> = sockets.map(|socket| Device::Disk { socket }).collect();
+    let mut folders = shared_folders(plan);
+    if plan.settings.root == Root::Host {
+        folders.push(SharedFolder {
+            tag: HOST_TAG.into(),
+            path: "/".into(),
+            access: Access::ReadOnly,
+        });
+    }
+    let mut shares = Vec::new();
+    for SharedFolder { tag, path, access } in folders {
+        let socket = folder.path().join(&tag);
+        let share = Share::start(&path, access, &socket);
+        shares.push(share.context(format_args!("cannot share {}", path.display()))?);
+        devices.push(Device::Folder { socket, tag });
+    }
+    Ok(Launched {
+        guest: boot(plan, folder.path(), &devices)?,
+        _shares: shares,
+        _folder: folder,
+    })
+}
+
+fn boot(plan: &Arc<Plan>, folder: &Path, devices: &[Device]) -> Result<Guest> {
+    let (mut qemu, logs) = bare_machine(plan, folder, None)?;
+    for device in plan.qemu.add_sockets(&mut qemu, devices) {
+        qemu.args(["-device", &device]);
+    }
+    add_kernel(plan, folder, &mut qemu)?;
+    qemu.args(&plan.settings.qemu_arguments)
+        .stdout(Stdio::null());
+    let mut guest = Guest::start(plan, qemu, logs)?;
+    if !takes_over(plan) {
+        await_agent(plan, &mut guest)?;
+    }
+    Ok(guest)
+}
+
+/// QEMU's command for the machine with its ports, and no other device.
+pub fn bare_machine(
+    plan: &Plan,
+    folder: &Path,
+    memory_file: Option<&Path>,
+) -> Result<(Command, Logs)> {
+    let settings = &plan.settings;
+    let logs = Logs {
+        qemu: folder.join("qemu.log"),
+        console: settings
+            .kernel_log
+            .clone()
+            .unwrap_or(folder.join("kernel.log")),
+    };
+    File::create(&logs.console).context("cannot write the kernel's log")?;
+    let mut qemu = plan
+        .qemu
+        .machine(settings.cpus, settings.memory, memory_file);
+    Qemu::add_ports(&mut qemu, &logs.console);
+    Ok((qemu, logs))
+}
+
+pub fn add_kernel(plan: &Plan, folder: &Path, qemu: &mut Command) -> Result {
+    let initramfs = folder.join("initramfs");
+    plan.initramfs.write(AGENT_PATH, &initramfs)?;
+    let mut words = vec![OsString::from(kernel_command_line(&plan.qemu))];
+    words.extend_from_slice(&plan.settings.kernel_arguments);
+    qemu.arg("-kernel").arg(&plan.kernel.image);
+    qemu.arg("-initrd").arg(initramfs);
+    qemu.arg("-append").arg(words.join(" ".as_ref()));
+    Ok(())
+}
+
+pub fn await_agent(plan: &Plan, guest: &mut Guest) -> Result {
+    match guest.wait(None)? {
+        Heard::Hello => load_modules(plan, guest),
+        _ => Err(guest.unexpected()),
+    }
+}
+
+pub fn load_modules(plan: &Plan, guest: &mut Guest) -> Result {
+    let names = plan.later_modules.clone();
+    guest.call(Request::LoadModules { names }).map(drop)
+}

@@ -1,0 +1,222 @@
+//! All that a guest needs from the host, found, fetched or built before anything is started.
+
+use std::env;
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use super::error::Context;
+use super::host::{Cache, Program, Progress};
+use super::initramfs::{self, Archive, absolute};
+use super::kernel::{KernelFiles, Modules, OwnModule};
+use super::qemu::Qemu;
+use super::{Error, Filesystem, Result, Root, VmBuilder};
+
+/// Sharing one of these would hide what the guest cannot do without.
+const GUESTS_OWN: [&str; 11] = [
+    "/", "/bin", "/dev", "/etc", "/host", "/lib", "/lib64", "/mnt", "/proc", "/run", "/sys",
+];
+
+pub struct Plan {
+    pub settings: VmBuilder,
+    pub cache: Cache,
+    pub qemu: Qemu,
+    pub kernel: KernelFiles,
+    pub modules: Modules,
+    pub initramfs: Archive,
+    /// The modules of the initramfs that are loaded once the agent can ask for more.
+    pub later_modules: Vec<String>,
+    /// Programs for the guest's `PATH`, each with its path there.
+    pub programs: Vec<(PathBuf, Program)>,
+    pub shares: Vec<PathBuf>,
+    /// The host's current folder.
+    pub host_folder: PathBuf,
+    pub mount_point: PathBuf,
+}
+
+impl Plan {
+    pub fn make(settings: &VmBuilder) -> Result<Self> {
+        check_paths(settings)?;
+        let cache = Cache::open(settings.reporter.clone())?;
+        let kernel = KernelFiles::find(&cache, settings.kernel.as_ref())?;
+        let mut plan = Self {
+            qemu: Qemu::find(&cache)?,
+            modules: Modules::of(&kernel),
+            initramfs: initramfs::with_agent()?,
+            later_modules: Vec::new(),
+            programs: find_programs(settings, &cache)?,
+            shares: settings
+                .shares
+                .iter()
+                .map(|path| absolute(path))
+                .collect::<Result<_>>()?,
+            host_folder: env::current_dir().unwrap_or_else(|_| "/".into()),
+            mount_point: "/mnt".into(),
+            settings: settings.clone(),
+            cache,
+            kernel,
+        };
+        if settings.root == Root::Host && plan.needs_hosts_mnt() {
+            plan.mount_point = "/disk".into();
+        }
+        plan.add_modules()?;
+        if settings.root == Root::Busybox {
+            initramfs::add_busybox_root(&mut plan.initramfs, &plan.cache, &plan.programs)?;
+        }
+        initramfs::add_copies(&mut plan.initramfs, &settings.copies)?;
+        initramfs::check_size(&plan.initramfs, settings.memory)?;
+        if let Some(filesystem @ (Filesystem::Xfs | Filesystem::Btrfs | Filesystem::Ext4)) =
+            settings.filesystem
+        {
+            // Only a blank disk needs it, and formatting that one reports the failure.
+            let _ = Program::find(&plan.cache, format!("mkfs.{filesystem}"));
+        }
+        Ok(plan)
+    }
+
+    /// Attaches one more disk.
+    pub fn add_socket(&mut self, socket: PathBuf) {
+        self.settings.sockets.push(socket);
+    }
+
+    pub fn first_socket(&self) -> Option<&Path> {
+        self.settings.sockets.first().map(PathBuf::as_path)
+    }
+
+    /// Whether a disk on `/mnt` would hide host files that the user is sure to want.
+    fn needs_hosts_mnt(&self) -> bool {
+        let home = env::home_dir();
+        let mut wanted = self.shares.iter().chain([&self.host_folder]).chain(&home);
+        wanted.any(|folder| folder.starts_with("/mnt"))
+    }
+
+    fn add_modules(&mut self) -> Result {
+        let settings = &self.settings;
+        let mut order = Vec::new();
+        for name in ["virtio_pci", "virtio_console"] {
+            self.modules.add(name, &[], &mut order)?;
+        }
+        let early = order.len();
+
+        let mut names = vec!["virtio_blk"];
+        if settings.root == Root::Host {
+            names.extend(["virtiofs", "overlay"]);
+        } else if !self.shares.is_empty() {
+            names.push("virtiofs");
+        }
+        let is_the_kernels = |filesystem: &Filesystem| *filesystem != Filesystem::Tinyfs;
+        names.extend(
+            settings
+                .filesystem
+                .filter(is_the_kernels)
+                .map(Filesystem::name),
+        );
+        for name in names
+            .into_iter()
+            .chain(settings.modules.iter().map(String::as_str))
+        {
+            self.modules.add(name, &[], &mut order)?;
+        }
+
+        let mut add_own = |module: OwnModule| {
+            let (name, contents) = module.read(&self.cache, &self.kernel)?;
+            self.modules.add_file(name, contents, &[], &mut order)
+        };
+        if settings.filesystem == Some(Filesystem::Tinyfs) {
+            add_own(OwnModule::Tinyfs)?;
+        } else if settings.root == Root::Busybox && add_own(OwnModule::Tinyfs).is_err() {
+            let warning = "going on without tinyfs, which does not build for this kernel";
+            self.cache.report(Progress::Warning(warning));
+        }
+        if settings.has_story_probe {
+            add_own(OwnModule::StoryProbe)?;
+        }
+        self.later_modules = initramfs::add_modules(&mut self.initramfs, order, early);
+        Ok(())
+    }
+
+    /// The environment that every command starts with.
+    pub fn variables(&self) -> Vec<(OsString, OsString)> {
+        let mut variables = vec![
+            ("TERM".into(), env::var_os("TERM").unwrap_or("linux".into())),
+            ("PATH".into(), "/host/bin:/usr/bin:/usr/sbin:/bin".into()),
+            ("HOME".into(), "/root".into()),
+        ];
+        if self.settings.root == Root::Host {
+            for (name, mut value) in env::vars_os() {
+                if name == "PATH" && !self.settings.programs.is_empty() {
+                    value = [OsString::from("/host/bin"), value].join(":".as_ref());
+                }
+                if ["PATH", "HOME", "LANG", "LC_ALL", "TZ"]
+                    .iter()
+                    .any(|kept| name == *kept)
+                {
+                    variables.push((name, value));
+                }
+            }
+        }
+        variables
+    }
+}
+
+fn check_paths(settings: &VmBuilder) -> Result {
+    let refuse = |option: &str, path: &Path, reason: &str| {
+        Err(Error::invalid_input(format!(
+            "{option} {} {reason}",
+            path.display()
+        )))
+    };
+    for path in &settings.sockets {
+        if !fs::metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+            return refuse("--socket", path, "is not a socket");
+        }
+    }
+    for path in &settings.shares {
+        if !path.is_dir() {
+            return refuse("--share", path, "is not a folder");
+        }
+        let whole = absolute(path)?;
+        if GUESTS_OWN.iter().any(|own| whole == Path::new(own)) {
+            return refuse(
+                "--share",
+                path,
+                "would hide the guest's own; share a folder below it",
+            );
+        }
+    }
+    for path in &settings.copies {
+        if !path.exists() {
+            return refuse("--copy", path, "does not exist");
+        }
+    }
+    Ok(())
+}
+
+fn find_programs(settings: &VmBuilder, cache: &Cache) -> Result<Vec<(PathBuf, Program)>> {
+    let mut wanted = settings.programs.clone();
+    if settings.root == Root::Busybox && settings.filesystem == Some(Filesystem::Ext4) {
+        wanted.push("mkfs.ext4".into());
+    }
+    let place_of = |path: &Path| Path::new("/host/bin").join(path.file_name().unwrap_or_default());
+    let mut programs = Vec::new();
+    for name in &wanted {
+        if name.is_dir() && name.as_os_str().as_encoded_bytes().contains(&b'/') {
+            for file in fs::read_dir(name).context(name.display())?.flatten() {
+                programs
+                    .extend(Program::at(&file.path()).map(|found| (place_of(&found.path), found)));
+            }
+        } else {
+            programs.push((place_of(name), Program::find(cache, name)?));
+        }
+    }
+    // Cargo allows no dot in the name of a program, and mount's helpers need one.
+    let ours = env::current_exe().unwrap_or_default();
+    for tool in ["mkfs", "fsck"] {
+        let beside = Program::at(&ours.with_file_name(format!("{tool}-tinyfs")));
+        let installed = || Program::installed(cache, format!("{tool}.tinyfs").as_ref());
+        let place = PathBuf::from(format!("/bin/{tool}.tinyfs"));
+        programs.extend(beside.or_else(installed).map(|program| (place, program)));
+    }
+    Ok(programs)
+}
