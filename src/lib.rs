@@ -4,7 +4,7 @@
 //!
 //! 1. `vhost` takes it off a virtqueue,
 //! 2. `virtio` checks its descriptors and makes a request of them,
-//! 3. `disk` applies bounds, faults and the write cache,
+//! 3. `disk` applies bounds, faults and the write cache, by the rules in `durability`,
 //! 4. `split` cuts it at page boundaries,
 //! 5. `store` finds, copies or allocates each page in the radix tree.
 //!

@@ -4,6 +4,8 @@
 mod support;
 
 mod checks;
+mod durability;
+mod format;
 mod images;
 mod logs;
 mod recording;

@@ -1,6 +1,7 @@
 //! Tests of the disk and the store below it, with no transport.
 
 mod base;
+mod cache;
 mod model;
 mod state_file;
 mod threads;
