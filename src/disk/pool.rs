@@ -16,7 +16,7 @@ pub const MIN_MEMORY: u64 = 64 << 10;
 pub struct PoolOptions {
     /// The size of every disk, in bytes.
     pub size: u64,
-    /// By default, three quarters of what the host or cgroup has.
+    /// By default, three quarters of what the host or cgroup has, or less if that cannot be mapped.
     pub max_memory: Option<u64>,
     pub prealloc: bool,
     pub state: Option<PathBuf>,
@@ -59,9 +59,7 @@ pub struct Pool {
 impl Pool {
     /// Starts no thread, so that a sandbox set up afterwards covers all that come.
     pub fn open(options: &PoolOptions) -> Result<Opened, Error> {
-        let max_memory = options
-            .max_memory
-            .unwrap_or_else(|| host_memory::available() / 4 * 3);
+        let max_memory = host_memory::cap(options.max_memory, options.state.is_some());
         if max_memory < MIN_MEMORY {
             return Err(Error::TooLittleMemory);
         }
@@ -138,7 +136,7 @@ impl Pool {
     pub fn memory(&self) -> Memory {
         Memory {
             used: self.store.used(),
-            limit: self.store.limit(),
+            limit: self.store.reachable_limit(),
         }
     }
 }

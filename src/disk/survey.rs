@@ -25,7 +25,7 @@ pub struct Usage {
 impl Disk {
     pub fn usage(&self) -> Usage {
         // Pages that wait to be freed would count as holders.
-        self.store.collect();
+        self.store.settle();
         let mut usage = Usage::default();
         self.for_each_page(|_, shared| {
             usage.data_bytes += PAGE;

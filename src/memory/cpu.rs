@@ -6,7 +6,6 @@
 use super::span::Span;
 
 /// A cache line, which is what the vector loops move at a time.
-#[cfg(target_arch = "x86_64")]
 const LINE: usize = 64;
 
 /// The bytes to write and the bytes to read, of equal length.
@@ -42,14 +41,25 @@ fn in_turns(pairs: &[Pair], strip: usize, copy: impl Fn(Span, Span)) {
 /// the bytes before a [`fence`].
 #[inline]
 pub fn stream(target: Span, source: Span) {
+    match target.len() {
+        len if len > 0 && len.is_multiple_of(LINE) => stream_in_turns(&[(target, source)], len),
+        _ => target.copy_from(source),
+    }
+}
+
+/// [`copy_in_turns`], past the caches as with [`stream`].
+#[inline]
+pub fn stream_in_turns(pairs: &[Pair], strip: usize) {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2")
-        && (target.as_ptr().addr() | target.len()).is_multiple_of(LINE)
+        && pairs
+            .iter()
+            .all(|(target, _)| target.as_ptr().addr().is_multiple_of(LINE))
     {
         // SAFETY: the processor has AVX2.
-        return unsafe { avx2::stream(target, source) };
+        return unsafe { avx2::stream_in_turns(pairs, strip) };
     }
-    target.copy_from(source);
+    copy_in_turns(pairs, strip);
 }
 
 /// Orders earlier [`stream`]s before all later stores.
@@ -105,11 +115,14 @@ mod avx2 {
     }
 
     #[target_feature(enable = "avx2")]
-    pub fn stream(target: Span, source: Span) {
-        assert!(target.as_ptr().cast::<__m256i>().is_aligned());
-        // SAFETY: `each_vector` passes only addresses inside `target`, which is aligned.
-        each_vector(target, source, |at, vector| unsafe {
-            _mm256_stream_si256(at, vector)
+    #[inline(never)]
+    pub fn stream_in_turns(pairs: &[Pair], strip: usize) {
+        in_turns(pairs, strip, |target, source| {
+            assert!(target.as_ptr().cast::<__m256i>().is_aligned());
+            // SAFETY: `each_vector` passes only addresses inside `target`, which is aligned.
+            each_vector(target, source, |at, vector| unsafe {
+                _mm256_stream_si256(at, vector)
+            });
         });
     }
 
@@ -166,6 +179,7 @@ mod tests {
     #[test]
     fn this_processors_copies_act_as_if_in_order() {
         check(|pairs| copy_in_turns(pairs, 256));
+        check(|pairs| stream_in_turns(pairs, 256));
         check(|pairs| {
             for &(target, source) in pairs {
                 stream(target, source);

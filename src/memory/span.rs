@@ -109,12 +109,13 @@ impl<'a> Span<'a> {
         }
     }
 
-    /// Reads the last byte. If the file behind the span was cut short, the fault comes now, and
-    /// not halfway through a copy to the disk.
+    /// Reads a byte of the last page. If the file behind the span was cut short, the fault comes
+    /// now, and not halfway through a copy to the disk.
     #[inline(always)]
     pub fn probe(self) {
         if let Some(last) = self.len.checked_sub(1) {
-            self.read::<u8>(last);
+            // The page's first line is the one that a copy will want first.
+            self.read::<u8>(last.saturating_sub((self.start.addr() + last) % 4096));
         }
     }
 

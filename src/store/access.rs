@@ -48,15 +48,18 @@ impl<'a> Access<'a> {
         self.tree.base_pages != 0
     }
 
-    /// Starts loading, for the first few `indexes`, the entry that is least likely to be cached.
+    /// Ends the batch, and starts loading, for the first few `indexes`, the entry that is least
+    /// likely to be cached.
     #[inline]
-    pub fn prefetch(&self, indexes: impl Iterator<Item = u64>) {
+    pub fn prefetch(self, indexes: impl Iterator<Item = u64>) {
         let mut entries = [self.tree.root.as_ptr(); 16];
         for (entry, index) in entries.iter_mut().zip(indexes) {
             if let Some(found) = self.tree.last_entries(index) {
                 *entry = found[0].as_ptr();
             }
         }
+        // Unlocking would wait for the prefetches.
+        drop(self);
         for entry in entries {
             cpu::prefetch(entry.cast());
         }
@@ -213,6 +216,14 @@ impl<'a> Access<'a> {
 impl Drop for Access<'_> {
     #[inline]
     fn drop(&mut self) {
+        let (local, arena) = (&mut *self.local, self.tree.arena);
+        if local.spare != local.counted_spare {
+            arena.recount_spare(&mut local.counted_spare, local.spare);
+            let refilled = &arena.has_refilled_chunk;
+            if refilled.load(Relaxed) && refilled.swap(false, Relaxed) {
+                self.volume.store.reclaimer.wake();
+            }
+        }
         let has_retired = &self.volume.core.has_retired;
         let littered = !self.local.retired.is_empty() || !self.local.emptied.is_empty();
         if littered && !has_retired.load(Relaxed) {

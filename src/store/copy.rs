@@ -10,24 +10,36 @@ use crate::memory::cpu::{self, Pair};
 
 /// The pages whose TLB misses are taken together.
 const QUEUED: usize = 16;
-/// The pages that are read in turns, and how much of each in one turn.
-const IN_TURNS: usize = 8;
-const STRIP: usize = 512;
-/// The pages that [`RecentPages`] remembers: 16 MiB, about what a last-level cache keeps.
+/// The pages that are copied in turns through the caches, and how much of each in one turn.
+const CACHED_IN_TURNS: usize = 8;
+const CACHED_STRIP: usize = 512;
+/// Streaming stores take all queued pages in turns, this much of each.
+const STREAMED_STRIP: usize = 1024;
+/// With fewer pages queued, the guest is likely to be waiting to read them, so they stay cached.
+const STREAM_TO_GUEST_FROM: usize = 8;
+/// A read fault in shared memory maps this much around it, where a write fault maps one page.
+const FAULT_AROUND: usize = 64 << 10;
+/// The pages that [`PageTags`] remembers: 16 MiB, about what a last-level cache keeps.
 const RECENT: usize = 4096;
 
 /// The pages written lately, as a guess at which are in the processor's caches.
 ///
 /// A streaming store is twice as fast on a cold page, but throws a hot one out of the cache.
-pub struct RecentPages(Box<[u16; RECENT]>);
+#[derive(Default)]
+pub struct RecentPages {
+    of_disk: PageTags,
+    of_guest: PageTags,
+}
 
-impl Default for RecentPages {
+struct PageTags(Box<[u16; RECENT]>);
+
+impl Default for PageTags {
     fn default() -> Self {
         Self(Box::new([0; RECENT]))
     }
 }
 
-impl RecentPages {
+impl PageTags {
     /// Notes a write to `page`, and returns whether there was another lately.
     #[inline(always)]
     fn touch(&mut self, page: *mut u8) -> bool {
@@ -53,8 +65,9 @@ pub struct Copier<'a> {
     /// Copies of one page each.
     queue: [Pair<'a>; QUEUED],
     count: usize,
-    /// A bit for each queued copy: whether it overwrites a cold page.
-    streaming: u32,
+    /// A bit for each queued copy: whether it goes to a cold page of the disk, or of the guest.
+    to_cold_disk: u32,
+    to_cold_guest: u32,
 }
 
 impl<'a> Copier<'a> {
@@ -66,7 +79,8 @@ impl<'a> Copier<'a> {
             recent,
             queue,
             count: 0,
-            streaming: 0,
+            to_cold_disk: 0,
+            to_cold_guest: 0,
         }
     }
 
@@ -74,75 +88,118 @@ impl<'a> Copier<'a> {
     #[inline(always)]
     pub fn read(&mut self, buffer: Span<'a>, bytes: Span<'a>) {
         if bytes.len() != PAGE_SIZE {
-            return self.copy_now(buffer, bytes, false);
+            return self.read_now(buffer, bytes);
         }
-        self.push(buffer, bytes, false);
+        let place = self.push(buffer, bytes);
+        let is_cold = !self.recent.of_guest.touch(buffer.as_ptr());
+        self.to_cold_guest |= u32::from(is_cold) << place;
     }
 
-    /// Copies the guest's `buffer` over `bytes` of the disk.
+    /// Copies the guest's `buffer` over whole `pages` of the disk.
     #[inline(always)]
-    pub fn overwrite(&mut self, bytes: Span<'a>, buffer: Span<'a>) {
-        if bytes.len() != PAGE_SIZE {
-            return self.copy_now(bytes, buffer, true);
+    pub fn overwrite(&mut self, pages: Span<'a>, buffer: Span<'a>) {
+        if pages.len() != PAGE_SIZE {
+            return self.overwrite_now(pages, buffer);
         }
-        let cold = !self.recent.touch(bytes.as_ptr());
-        self.push(bytes, buffer, cold);
+        let place = self.push(pages, buffer);
+        let is_cold = !self.recent.of_disk.touch(pages.as_ptr());
+        self.to_cold_disk |= u32::from(is_cold) << place;
     }
 
+    /// Returns the copy's place in the queue.
     #[inline(always)]
-    fn push(&mut self, target: Span<'a>, source: Span<'a>, streaming: bool) {
+    fn push(&mut self, target: Span<'a>, source: Span<'a>) -> usize {
         if self.count >= QUEUED {
             self.finish();
         }
         self.queue[self.count] = (target, source);
-        self.streaming |= u32::from(streaming) << self.count;
         self.count += 1;
+        self.count - 1
     }
 
-    /// Copies part of a page, or a long run of whole pages.
-    fn copy_now(&mut self, target: Span, source: Span, to_disk: bool) {
+    /// Reads part of a page, or a long run of whole pages.
+    fn read_now(&mut self, buffer: Span, bytes: Span) {
         self.finish();
-        let len = target.len();
-        if len > PAGE_SIZE && !to_disk {
-            // Two streams keep more of the memory's latency covered than one.
-            let half = |start| (target.slice(start, len / 2), source.slice(start, len / 2));
-            cpu::copy_in_turns(&[half(0), half(len / 2)], PAGE_SIZE / 2);
-        } else if len > PAGE_SIZE && !self.recent.touch_all(target) {
-            cpu::stream(target, source);
-            cpu::fence();
+        if bytes.len() < PAGE_SIZE {
+            return buffer.copy_from(bytes);
+        }
+        for offset in (0..buffer.len()).step_by(FAULT_AROUND) {
+            map_by_reading(buffer.slice(offset, 1));
+        }
+        map_by_reading(buffer.slice(buffer.len() - 1, 1));
+        // Two streams keep more of the memory's latency covered than one.
+        let (targets, sources) = (
+            buffer.split_at(bytes.len() / 2),
+            bytes.split_at(bytes.len() / 2),
+        );
+        cpu::copy_in_turns(
+            &[(targets.0, sources.0), (targets.1, sources.1)],
+            PAGE_SIZE / 2,
+        );
+    }
+
+    /// Overwrites a long run of whole pages.
+    fn overwrite_now(&mut self, pages: Span, buffer: Span) {
+        self.finish();
+        if self.recent.of_disk.touch_all(pages) {
+            pages.copy_from(buffer);
         } else {
-            target.copy_from(source);
+            cpu::stream(pages, buffer);
+            cpu::fence();
         }
     }
 
     /// Does the copies that are queued.
     #[inline(always)]
     pub fn finish(&mut self) {
-        let count = std::mem::take(&mut self.count);
-        if count > 0 {
-            copy_pages(&self.queue[..count], std::mem::take(&mut self.streaming));
+        if self.count > 0 {
+            self.copy_queued();
+        }
+    }
+
+    /// Acts as if the copies were done in order.
+    #[inline(never)]
+    fn copy_queued(&mut self) {
+        let mut copies = &self.queue[..std::mem::take(&mut self.count)];
+        let to_cold_guest = std::mem::take(&mut self.to_cold_guest);
+        let mut streaming = std::mem::take(&mut self.to_cold_disk);
+        if copies.len() >= STREAM_TO_GUEST_FROM {
+            streaming |= to_cold_guest;
+        }
+        for (target, source) in copies {
+            cpu::prefetch(source.as_ptr());
+            cpu::prefetch_to_write(target.as_ptr());
+        }
+        if to_cold_guest != 0 {
+            for (place, &(target, _)) in copies.iter().enumerate() {
+                if to_cold_guest >> place & 1 == 1 {
+                    map_by_reading(target);
+                }
+            }
+        }
+        let needs_fence = streaming != 0;
+        while !copies.is_empty() {
+            let count = if streaming & 1 == 1 {
+                let count = streaming.trailing_ones() as usize;
+                cpu::stream_in_turns(&copies[..count], STREAMED_STRIP);
+                count
+            } else {
+                let count = copies.len().min(streaming.trailing_zeros() as usize);
+                let count = count.min(CACHED_IN_TURNS);
+                cpu::copy_in_turns(&copies[..count], CACHED_STRIP);
+                count
+            };
+            (copies, streaming) = (&copies[count..], streaming >> count);
+        }
+        if needs_fence {
+            cpu::fence();
         }
     }
 }
 
-/// Does `copies` as if in order. Those with a bit in `streaming` go past the caches.
-fn copy_pages(mut copies: &[Pair], mut streaming: u32) {
-    for (target, source) in copies {
-        cpu::prefetch(source.as_ptr());
-        cpu::prefetch_to_write(target.as_ptr());
-    }
-    let needs_fence = streaming != 0;
-    while let Some(&(target, source)) = copies.first() {
-        let cached = (streaming.trailing_zeros() as usize)
-            .min(copies.len())
-            .min(IN_TURNS);
-        match cached {
-            0 => cpu::stream(target, source),
-            _ => cpu::copy_in_turns(&copies[..cached], STRIP),
-        }
-        (copies, streaming) = (&copies[cached.max(1)..], streaming >> cached.max(1));
-    }
-    if needs_fence {
-        cpu::fence();
-    }
+/// Reads a page of the guest before it is written. If this process has never touched it, the fault
+/// then also maps those of its neighbours that the guest has used, and gives memory to no other.
+#[inline(always)]
+fn map_by_reading(page: Span) {
+    page.read::<u8>(0);
 }

@@ -12,7 +12,7 @@ pub type PageId = u32;
 pub const GROUP_PAGES: u32 = u64::BITS;
 
 /// Some of the 64 pages from `first` on.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Group {
     pub first: PageId,
     pub members: u64,
@@ -75,6 +75,14 @@ impl PageSet {
         }
     }
 
+    /// Adds `pages`, which are whole groups.
+    pub fn insert_groups(&mut self, pages: Range<PageId>) {
+        for first in pages.step_by(GROUP_PAGES as usize) {
+            let members = u64::MAX;
+            self.insert_group(Group { first, members });
+        }
+    }
+
     pub fn extend(&mut self, other: &Self) {
         for group in other.groups() {
             self.insert_group(group);
@@ -86,6 +94,30 @@ impl PageSet {
         let group = Group { first, members };
         self.len -= group.len();
         Some(group)
+    }
+
+    /// Takes out the lowest group within `pages`, which are whole groups.
+    pub fn pop_group_in(&mut self, pages: Range<PageId>) -> Option<Group> {
+        let (&first, &members) = self.groups.range(pages).next()?;
+        let group = Group { first, members };
+        self.groups.remove(&first);
+        self.len -= group.len();
+        Some(group)
+    }
+
+    /// Moves the members within `pages`, which are whole groups, to `other`.
+    pub fn move_to(&mut self, other: &mut Self, pages: Range<PageId>) {
+        while let Some(group) = self.pop_group_in(pages.clone()) {
+            other.insert_group(group);
+        }
+    }
+
+    /// How many of `pages`, which are whole groups, are in the set.
+    pub fn count_in(&self, pages: Range<PageId>) -> u64 {
+        let groups = self.groups.range(pages);
+        groups
+            .map(|(_, members)| u64::from(members.count_ones()))
+            .sum()
     }
 
     /// Whether every page of `pages` is in the set.

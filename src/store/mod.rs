@@ -6,17 +6,19 @@
 //! | `batch_lock` | let rare operations wait until every worker is between two batches |
 //! | `volume`, `access` | a tree and its batch locks, and one batch: what the layers above hold |
 //! | `base` | the image that shows where a tree is absent |
-//! | `arena`, `free` | the pages, their reference counts and the memory cap |
-//! | `reclaim` | free dropped pages and give them to the kernel, off the request path |
+//! | `arena`, `allocator`, `free` | the pages, their reference counts and the memory cap |
+//! | `reclaim`, `cooling` | free dropped pages and give them to the kernel, off the request path |
 //! | `catalog`, `state`, `header`, `recover` | find the trees again in a state file |
 //! | `copy` | gather copies, and choose how to do them |
 //! | `mapping` | all the `unsafe`: `mmap` behind a checked interface |
 
 mod access;
+mod allocator;
 mod arena;
 mod base;
 mod batch_lock;
 mod catalog;
+mod cooling;
 mod copy;
 mod free;
 mod header;
@@ -49,11 +51,16 @@ use state::StateFile;
 pub use tree::{Kind, Need, Tally};
 pub use volume::{Handle, Volume};
 
+/// The start of the arena, which the cap does not cover.
+const CATALOG_BYTES: u64 = catalog::FIRST_FREE_PAGE as u64 * PAGE_SIZE as u64;
+
 /// Why a store could not be opened or a volume not be made.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot reserve memory for the disk: {0}")]
+    #[error("cannot reserve memory for the disk: {0}; try a lower --max-memory")]
     Reserve(#[from] io::Error),
+    #[error("cannot take the memory that --prealloc asks for: {0}")]
+    Prealloc(io::Error),
     #[error(transparent)]
     State(#[from] StateError),
     #[error(transparent)]
@@ -94,7 +101,7 @@ impl Store {
     /// Opens a store, with the volumes that its state file lists, oldest first.
     pub fn open(config: &Config) -> Result<(Arc<Self>, Vec<Listed>), Error> {
         let limit = (config.max_memory / PAGE_SIZE as u64).min(arena::MAX_PAGES);
-        let bytes = (limit + u64::from(catalog::FIRST_FREE_PAGE)) * PAGE_SIZE as u64;
+        let bytes = limit * PAGE_SIZE as u64 + CATALOG_BYTES;
         let state = config
             .state
             .map(|path| StateFile::open(path, config, bytes))
@@ -112,7 +119,11 @@ impl Store {
             state.grow()?;
         }
         if config.prealloc {
-            arena.preallocate(tree::pages_when_full(config.size) + 1)?;
+            let pages = tree::pages_when_full(config.size) + 1;
+            arena.preallocate(pages).map_err(Error::Prealloc)?;
+        }
+        if let Some(space) = state.as_ref().and_then(StateFile::space) {
+            arena.fit_filesystem(space.total.saturating_sub(CATALOG_BYTES) / PAGE_SIZE as u64);
         }
         let arena = Arc::new(arena);
         let store = Arc::new(Self {
@@ -126,6 +137,11 @@ impl Store {
         let adopt = |(record, listing)| (listing, Volume::adopt(&store, record));
         let volumes = records.into_iter().map(adopt).collect();
         Ok((store, volumes))
+    }
+
+    /// Whether the host's limits leave this process `bytes` of address space for an arena.
+    pub fn would_fit(bytes: u64, in_state_file: bool) -> bool {
+        Mapping::would_fit(bytes as usize, !in_state_file)
     }
 
     /// Starts the thread that frees memory.
@@ -163,6 +179,11 @@ impl Store {
     }
 
     /// Frees now what the background would free soon. The caller must hold no [`Access`].
+    pub fn settle(&self) {
+        self.reclaimer.collect_retired();
+    }
+
+    /// As [`Self::settle`], and takes back the workers' spare pages, which pauses every volume.
     pub fn collect(&self) {
         self.reclaimer.collect_all();
     }
@@ -177,13 +198,21 @@ impl Store {
 
     /// The bytes that data and index take. The caller must hold no [`Access`].
     pub fn used(&self) -> u64 {
-        self.collect();
+        self.settle();
         self.arena.used() * PAGE_SIZE as u64
     }
 
     /// The cap on [`Self::used`].
     pub fn limit(&self) -> u64 {
         self.arena.limit() * PAGE_SIZE as u64
+    }
+
+    /// What [`Self::used`] can reach now: the cap, or less if other files fill the state file's
+    /// filesystem.
+    pub fn reachable_limit(&self) -> u64 {
+        let space = self.state.as_ref().and_then(StateFile::space);
+        let room = space.map_or(u64::MAX, |space| space.ours.saturating_sub(CATALOG_BYTES));
+        self.limit().min(room)
     }
 
     /// Where the arena lies in this process.

@@ -18,8 +18,8 @@ use super::volume::Core;
 
 /// How long retired pages gather, which bounds how often a busy volume is paused.
 const GATHER: Duration = Duration::from_millis(20);
-/// How long freed pages keep their memory, in case writes want it again.
-const STAY_WARM: Duration = Duration::from_millis(400);
+/// Freed pages keep their memory for one or two of these, in case writes want it again.
+const STAY_WARM: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 struct Inbox {
@@ -94,6 +94,13 @@ impl Reclaimer {
         }
     }
 
+    /// Frees now what has been retired. That pauses only the volumes that were about to be paused.
+    pub fn collect_retired(&self) {
+        if self.shared.collect(Core::has_retired) {
+            self.wake();
+        }
+    }
+
     /// Frees all that can be freed, the workers' spare pages too, before it returns.
     pub fn collect_all(&self) {
         if self.shared.collect(|_| true) {
@@ -133,7 +140,9 @@ impl Shared {
             }
             if cool_at.take_if(|at| *at <= Instant::now()).is_some() {
                 let _round = lock(&self.round);
-                self.arena.cool();
+                if self.arena.cool() {
+                    cool_at = Some(Instant::now() + STAY_WARM);
+                }
             }
         }
     }

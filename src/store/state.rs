@@ -5,10 +5,11 @@
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{SeekFrom, fstatfs, seek};
+use rustix::process::{Resource, getrlimit};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Config;
@@ -60,6 +61,15 @@ pub enum Problem {
          give --base the one that it began with, or remove it to start afresh"
     )]
     OtherBase,
+    #[error("it would pass this process's limit on file sizes (ulimit -f); lower --max-memory")]
+    TooLong,
+}
+
+/// The room on a state file's filesystem, in bytes.
+pub struct Space {
+    pub total: u64,
+    /// What the file has, and what is free.
+    pub ours: u64,
 }
 
 /// An open state file, locked against other processes.
@@ -71,6 +81,8 @@ pub struct StateFile {
     /// The length that the arena needs.
     len: u64,
     ready: bool,
+    /// On hugetlbfs: what the file had at the start, and the huge pages that were free then.
+    huge_page_pool: Option<u64>,
 }
 
 impl StateFile {
@@ -98,6 +110,14 @@ impl StateFile {
         if ready && (found_len % step != 0 || found_len > MAX_LEN) {
             return Err(Problem::Damaged("its length is wrong"));
         }
+        let len = len.next_multiple_of(step);
+        let len = if ready { len.max(found_len) } else { len };
+        if getrlimit(Resource::Fsize)
+            .current
+            .is_some_and(|limit| limit < len)
+        {
+            return Err(Problem::TooLong);
+        }
         let head = Mapping::shared(file.try_clone()?, granule, granule)?;
         if !ready {
             file.set_len(0)?;
@@ -107,14 +127,29 @@ impl StateFile {
             head.commit(0..PAGE_SIZE)?;
             head.bytes().write(0, header);
         }
+        let held = file.metadata()?.blocks() * 512;
         Ok(Self {
             path: path.into(),
             file,
             head,
-            len: len
-                .next_multiple_of(step)
-                .max(if ready { found_len } else { 0 }),
+            len,
             ready,
+            huge_page_pool: free_huge_pages(granule).map(|free| free.saturating_add(held)),
+        })
+    }
+
+    /// `None` if nothing but the host's memory limits the file.
+    pub fn space(&self) -> Option<Space> {
+        let filesystem = fstatfs(&self.file).ok()?;
+        let pool = self.huge_page_pool;
+        if filesystem.f_blocks == 0 {
+            return pool.map(|total| Space { total, ours: total });
+        }
+        let (block, pool) = (filesystem.f_bsize as u64, pool.unwrap_or(u64::MAX));
+        let held = self.file.metadata().ok()?.blocks() * 512;
+        Some(Space {
+            total: pool.min(filesystem.f_blocks.saturating_mul(block)),
+            ours: pool.min(held.saturating_add(filesystem.f_bavail.saturating_mul(block))),
         })
     }
 
@@ -188,4 +223,20 @@ fn granule(file: &File, path: &Path) -> io::Result<usize> {
         tracing::warn!("state file {path} is not on tmpfs or hugetlbfs, so writes may be slow");
     }
     Ok(rustix::param::page_size())
+}
+
+/// The bytes that the host can still give in huge pages of `size`, if it has such a pool.
+fn free_huge_pages(size: usize) -> Option<u64> {
+    let folder = format!("/sys/kernel/mm/hugepages/hugepages-{}kB", size >> 10);
+    let read = |name: &str| {
+        let text = std::fs::read_to_string(Path::new(&folder).join(name)).ok()?;
+        text.trim().parse::<u64>().ok()
+    };
+    let unreserved = read("free_hugepages")?.saturating_sub(read("resv_hugepages")?);
+    let on_demand = read("nr_overcommit_hugepages")?.saturating_sub(read("surplus_hugepages")?);
+    Some(
+        unreserved
+            .saturating_add(on_demand)
+            .saturating_mul(size as u64),
+    )
 }

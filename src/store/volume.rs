@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::arena::{Arena, PAGE_SIZE};
+use super::arena::{Arena, PAGE_SIZE, Spare};
 use super::batch_lock::{BatchLock, BatchLocks};
 use super::catalog::{Listing, Record};
 use super::free::PageSet;
@@ -53,6 +53,7 @@ impl Core {
             for local in workers {
                 retired.append(&mut local.retired);
                 spare.insert_group(std::mem::take(&mut local.spare));
+                arena.recount_spare(&mut local.counted_spare, Spare::default());
                 for index in local.emptied.drain(..) {
                     self.tree(arena).prune(index, retired);
                 }

@@ -35,6 +35,17 @@ pub fn prefetch(table: Span, head: u16, memory: &GuestMemory) {
     }
 }
 
+/// If the chain from `head` is an indirect table, starts loading its header.
+#[inline(always)]
+pub fn prefetch_indirect(table: Span, head: u16, memory: &GuestMemory) {
+    if let Some(first) = Descriptor::read(table, head)
+        && first.flags == INDIRECT
+        && let Some(indirect) = memory.get(first.address, first.len as usize)
+    {
+        prefetch(indirect, 0, memory);
+    }
+}
+
 /// Parses the chain from `head` if it has the usual shape. It may add to `segments` even if not.
 #[inline(always)]
 pub fn parse<'a>(
@@ -74,10 +85,6 @@ pub fn parse<'a>(
                 len,
                 status: address,
             });
-        }
-        if !reads {
-            cpu::prefetch(buffer.as_ptr());
-            buffer.probe();
         }
         len = len.checked_add(descriptor.len)?;
         segments.push(Segment {

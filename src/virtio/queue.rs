@@ -105,6 +105,9 @@ impl Queue {
             for head in heads.clone() {
                 fast_path::prefetch(ring.descriptors, head, memory);
             }
+            for head in heads.clone() {
+                fast_path::prefetch_indirect(ring.descriptors, head, memory);
+            }
         }
         self.batch.clear();
         let mut bytes = 0;
@@ -116,7 +119,10 @@ impl Queue {
         }
         if self.batch.requests.len() > 1 {
             port.prefetch(self.batch.requests.iter().map(|request| request.offset));
+            self.batch.prefetch_data(memory);
+            ring.prefetch_for_answers(first, self.batch.requests.len() as u16);
         }
+        self.batch.probe_writes(memory);
     }
 
     /// Parses the requests from `first` on that may be carried out now. Returns whether any may.

@@ -14,7 +14,7 @@ use virtio_bindings::virtio_blk::*;
 use super::chain::{self, Chain, Part};
 use super::{GuestMemory, fast_path};
 use crate::disk::{Command, Data, GuestBytes, RequestError, SECTOR_SIZE, Zeroing};
-use crate::memory::Span;
+use crate::memory::{Span, cpu};
 use crate::split::Segment;
 
 /// The ranges in one discard, write-zeroes or secure erase.
@@ -141,10 +141,6 @@ impl Batch {
                 return Ok((Kind::Read, offset(sector, &writable, &readable)?, writable));
             }
             VIRTIO_BLK_T_OUT => {
-                let segments = self.segments[readable.segments.clone()].iter();
-                for segment in segments {
-                    memory.span(segment.address, segment.len).probe();
-                }
                 return Ok((Kind::Write, offset(sector, &readable, &writable)?, readable));
             }
             VIRTIO_BLK_T_FLUSH => return Ok((Kind::Flush, 0, Part::default())),
@@ -243,6 +239,33 @@ impl Batch {
     #[inline(always)]
     pub fn commands(&self) -> impl ExactSizeIterator<Item = Command<'_>> + Clone {
         self.requests.iter().map(|request| self.command(request))
+    }
+
+    /// Starts loading the first few segments, and their TLB entries.
+    #[inline(always)]
+    pub fn prefetch_data(&self, memory: &GuestMemory) {
+        let mut addresses = [std::ptr::null_mut(); 16];
+        for (address, segment) in addresses.iter_mut().zip(&self.segments) {
+            if let Some(bytes) = memory.rest_of_region(segment.address) {
+                *address = bytes.as_ptr();
+            }
+        }
+        for &address in addresses.iter().take(self.segments.len()) {
+            cpu::prefetch(address);
+        }
+    }
+
+    /// Touches the data of every write, so that memory which has gone shows before the disk changes.
+    /// The pages are likely to be cold, and in one short loop their misses overlap.
+    #[inline(always)]
+    pub fn probe_writes(&self, memory: &GuestMemory) {
+        for request in &self.requests {
+            if let Kind::Write = request.kind {
+                for segment in &self.segments[request.list.clone()] {
+                    memory.span(segment.address, segment.len).probe();
+                }
+            }
+        }
     }
 
     /// The guest memory that `request` fills, beside the status.

@@ -17,7 +17,7 @@ use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_N
 use virtio_queue::QueueT;
 
 use super::GuestMemory;
-use crate::memory::Span;
+use crate::memory::{Span, cpu};
 
 pub const MAX_QUEUE_SIZE: u16 = 32768;
 const FLAGS: usize = 0;
@@ -98,6 +98,23 @@ impl<'a> Ring<'a> {
     #[inline(always)]
     pub fn head(&self, position: u16) -> u16 {
         u16::from_le(self.available.read(ENTRIES + 2 * self.slot(position)))
+    }
+
+    /// Starts loading what is needed once the `count` requests from `first` on are carried out:
+    /// their used entries, and the heads that follow.
+    #[inline(always)]
+    pub fn prefetch_for_answers(&self, first: u16, count: u16) {
+        let next = first.wrapping_add(count);
+        for position in [first, first.wrapping_add(count / 2), next.wrapping_sub(1)] {
+            let entry = self.used.slice(ENTRIES + 8 * self.slot(position), 8);
+            cpu::prefetch_to_write(entry.as_ptr());
+        }
+        cpu::prefetch(self.available.as_ptr());
+        cpu::prefetch(
+            self.available
+                .slice(ENTRIES + 2 * self.slot(next), 2)
+                .as_ptr(),
+        );
     }
 
     /// Notes that the request at `position` is done, and how many bytes were written for it.

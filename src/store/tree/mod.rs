@@ -107,6 +107,8 @@ pub struct Tally {
 #[derive(Default)]
 pub struct Local {
     pub spare: Spare,
+    /// `spare` as the arena last heard of it.
+    pub counted_spare: Spare,
     pub retired: Vec<Subtree>,
     /// Page indexes on whose path a discard left a node empty.
     pub emptied: Vec<u64>,
