@@ -25,17 +25,18 @@ pub fn read_bytes(handle: &Handle, offset: u64, bytes: &mut [u8]) -> io::Result<
         }
     }
     drop(access);
-    if let Some(base) = handle.volume().base().filter(|_| !base_reads.is_empty()) {
-        base.read(&mut base_reads);
+    let Some(base) = handle.volume().base().filter(|_| !base_reads.is_empty()) else {
+        return Ok(());
+    };
+    base.read(&mut base_reads);
+    let Some(read) = base_reads.iter().find(|read| read.failed) else {
+        return Ok(());
+    };
+    let mut message = format!("{} near byte {}", RequestError::Base, read.offset);
+    if let Some(cause) = base.cause_of_failure(read) {
+        message = format!("{message}: {cause}");
     }
-    match base_reads.iter().find(|read| read.failed) {
-        Some(read) => Err(io::Error::other(format!(
-            "{} near byte {}",
-            RequestError::Base,
-            read.offset
-        ))),
-        None => Ok(()),
-    }
+    Err(io::Error::other(message))
 }
 
 /// Reads `range` a little at a time, and calls `each` with every part and its offset.

@@ -6,6 +6,7 @@
 mod chains;
 mod control;
 mod direct;
+mod image;
 mod state_file;
 mod write_log;
 
@@ -22,6 +23,7 @@ pub use crate::tinyfs::fsck::fuzz as fsck;
 pub use chains::chains;
 pub use control::control;
 pub use direct::DirectDisk;
+pub use image::image;
 pub use state_file::state_file;
 pub use write_log::write_log;
 

@@ -38,3 +38,21 @@ fn every_control_seed_is_a_request_and_is_answered() {
 fn the_sample_log_has_the_same_states_by_any_way() {
     super::write_log(include_bytes!("../../tests/crash/sample-v1.log"));
 }
+
+#[test]
+fn an_edited_qcow2_image_reads_the_same_by_any_way() {
+    let make = "qemu-img create -f qcow2 -o cluster_size=512 image 1M
+                qemu-io -c 'write -P 1 4k 1k' -c 'write -c -P 2 8k 512' -c 'write -z 40k 1k' image";
+    let folder = tempfile::tempdir().unwrap();
+    let mut shell = std::process::Command::new("sh");
+    let made = shell.args(["-ec", make]).current_dir(&folder).output();
+    assert!(made.unwrap().status.success());
+    let sound = std::fs::read(folder.path().join("image")).unwrap();
+    for edits in random_inputs(100, 16) {
+        let mut image = sound.clone();
+        for &[cluster, at, value] in edits.as_chunks().0 {
+            image[(usize::from(cluster) * 512 + usize::from(at)) % sound.len()] = value;
+        }
+        super::image(&image);
+    }
+}

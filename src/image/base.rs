@@ -61,6 +61,13 @@ impl Base for BaseImage {
         }
     }
 
+    fn cause_of_failure(&self, read: &BaseRead) -> Option<String> {
+        let failures = self
+            .image
+            .read_all([(read.offset, read.target)].into_iter());
+        failures.first().map(|(_, error)| error.to_string())
+    }
+
     fn next_data(&self, offset: u64) -> Option<Range<u64>> {
         self.image.next_data(offset)
     }

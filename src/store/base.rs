@@ -33,6 +33,11 @@ pub trait Base: Any + Send + Sync {
     /// Fills every target, with zeros past the end, or sets `failed` and logs the cause.
     fn read(&self, reads: &mut [BaseRead]);
 
+    /// Tries a read that has failed once more, to tell a user why. The log names only the first cause.
+    fn cause_of_failure(&self, _read: &BaseRead) -> Option<String> {
+        None
+    }
+
     /// The next bytes from `offset` on that may be other than zero.
     fn next_data(&self, offset: u64) -> Option<Range<u64>>;
 }

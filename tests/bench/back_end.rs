@@ -116,7 +116,7 @@ impl Disk {
 }
 
 /// Tries each mode that this qemu-storage-daemon and this kernel have, for a moment.
-fn best_aio_mode(options: &Options) -> &'static str {
+pub fn best_aio_mode(options: &Options) -> &'static str {
     let span = 64 * MIB;
     let trials = ["threads", "native", "io_uring"]
         .into_iter()

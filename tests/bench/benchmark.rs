@@ -8,6 +8,7 @@
 mod support;
 
 mod back_end;
+mod base;
 mod chart;
 mod costs;
 mod crash_states;
@@ -88,6 +89,8 @@ enum Section {
     Memory,
     /// The time of a snapshot, a fork and a rollback
     Snapshot,
+    /// A base image against an overlay: the start, memory, reads, first writes and exports
+    Base,
     /// The time that `crash-test` takes for a state, on the span and on ten times the span
     CrashStates,
     /// fio in a guest
@@ -163,6 +166,7 @@ fn main() {
             Section::Cpu => costs::cpu(&options),
             Section::Memory => costs::memory(&options),
             Section::Snapshot => costs::snapshot_times(&options),
+            Section::Base => base::against_an_overlay(&options),
             Section::CrashStates => crash_states::rate(&options),
             Section::Guest => guest::fio(&options),
         }

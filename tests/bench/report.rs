@@ -10,6 +10,8 @@ pub enum Unit {
     ThousandRequests,
     Gibibytes,
     Microseconds,
+    Milliseconds,
+    Mebibytes,
 }
 
 impl Unit {
@@ -27,6 +29,8 @@ impl Unit {
             Self::ThousandRequests => "k requests/s",
             Self::Gibibytes => "GiB/s",
             Self::Microseconds => "µs",
+            Self::Milliseconds => "ms",
+            Self::Mebibytes => "MiB",
         }
     }
 }
@@ -39,6 +43,7 @@ pub fn figure(workload: &Workload, achieved: &Achieved) -> f64 {
         Unit::ThousandRequests => rate / 1e3,
         Unit::Gibibytes => rate * workload.block as f64 / GIB as f64,
         Unit::Microseconds => achieved.latency.as_secs_f64() * 1e6,
+        Unit::Milliseconds | Unit::Mebibytes => unreachable!("no workload has this unit"),
     }
 }
 
