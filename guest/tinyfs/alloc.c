@@ -118,9 +118,8 @@ static int take_goal(struct super_block *sb, struct tinyfs_request *request)
 	u64 goal = request->goal - tinyfs_fs(sb)->data_start;
 	struct bitmap_block map;
 	u32 bit, end;
-	int err;
+	int err = open_bitmap(sb, goal, &map);
 
-	err = open_bitmap(sb, goal, &map);
 	if (err)
 		return err;
 	bit = goal - map.first;
@@ -212,25 +211,22 @@ int tinyfs_free_blocks(struct inode *inode, u64 start, u32 count)
 	struct tinyfs_fs *fs = tinyfs_fs(sb);
 	u64 index = (start - fs->data_start) / TINYFS_BITS_PER_BITMAP;
 	u32 bit = (start - fs->data_start) % TINYFS_BITS_PER_BITMAP;
-	struct buffer_head *bh = tinyfs_read_table(sb, TINYFS_BLOCK_BITMAP, index);
+	struct buffer_head *bh __free(brelse) = tinyfs_read_table(sb, TINYFS_BLOCK_BITMAP, index);
 	int err;
 
 	if (IS_ERR(bh))
 		return PTR_ERR(bh);
 	if (find_next_zero_bit_le(tinyfs_body(bh), bit + count, bit) < bit + count ||
 	    le64_to_cpu(fs->super->free_blocks) + count > fs->data_blocks)
-		err = tinyfs_corrupt(sb, "inode %lu owns free blocks at %llu",
-				     inode->i_ino, start);
-	else
-		err = tinyfs_hold_blocks(sb, index, tinyfs_body(bh), count);
-	if (!err) {
-		tinyfs_change(sb, bh);
-		flip_bits(tinyfs_body(bh), bit, count);
-		le64_add_cpu(&tinyfs_change_super(sb)->free_blocks, count);
-		inode->i_blocks -= (u64)count << TINYFS_SECTOR_SHIFT;
-	}
-	brelse(bh);
-	return err;
+		return tinyfs_corrupt_inode(inode, "owns free blocks at %llu", start);
+	err = tinyfs_hold_blocks(sb, index, tinyfs_body(bh), count);
+	if (err)
+		return err;
+	tinyfs_change(sb, bh);
+	flip_bits(tinyfs_body(bh), bit, count);
+	le64_add_cpu(&tinyfs_change_super(sb)->free_blocks, count);
+	inode->i_blocks -= (u64)count << TINYFS_SECTOR_SHIFT;
+	return 0;
 }
 
 int tinyfs_alloc_inode_number(struct super_block *sb, u32 *number)
@@ -243,7 +239,8 @@ int tinyfs_alloc_inode_number(struct super_block *sb, u32 *number)
 		u32 index = fs->inode_rotor / TINYFS_BITS_PER_BITMAP;
 		u32 first = index * TINYFS_BITS_PER_BITMAP;
 		u32 size = min_t(u32, fs->inode_count - first, TINYFS_BITS_PER_BITMAP);
-		struct buffer_head *bh = tinyfs_extend_table(sb, TINYFS_INODE_BITMAP, index);
+		struct buffer_head *bh __free(brelse) =
+			tinyfs_extend_table(sb, TINYFS_INODE_BITMAP, index);
 		u32 bit;
 
 		if (IS_ERR(bh))
@@ -255,10 +252,8 @@ int tinyfs_alloc_inode_number(struct super_block *sb, u32 *number)
 			__set_bit_le(bit, tinyfs_body(bh));
 			le32_add_cpu(&tinyfs_change_super(sb)->free_inodes, -1);
 			*number = first + bit + 1;
-		}
-		brelse(bh);
-		if (bit < size)
 			return 0;
+		}
 	}
 	return tinyfs_corrupt(sb, "the count of free inodes is too high");
 }
@@ -268,16 +263,14 @@ int tinyfs_free_inode_number(struct super_block *sb, u32 number)
 {
 	struct tinyfs_fs *fs = tinyfs_fs(sb);
 	u32 bit = number - 1;
-	struct buffer_head *bh;
-	bool was_used;
+	struct buffer_head *bh __free(brelse) =
+		tinyfs_read_table(sb, TINYFS_INODE_BITMAP, bit / TINYFS_BITS_PER_BITMAP);
 
-	bh = tinyfs_read_table(sb, TINYFS_INODE_BITMAP, bit / TINYFS_BITS_PER_BITMAP);
 	if (IS_ERR(bh))
 		return PTR_ERR(bh);
 	tinyfs_change(sb, bh);
-	was_used = __test_and_clear_bit_le(bit % TINYFS_BITS_PER_BITMAP, tinyfs_body(bh));
-	brelse(bh);
-	if (!was_used || le32_to_cpu(fs->super->free_inodes) >= fs->inode_count)
+	if (!__test_and_clear_bit_le(bit % TINYFS_BITS_PER_BITMAP, tinyfs_body(bh)) ||
+	    le32_to_cpu(fs->super->free_inodes) >= fs->inode_count)
 		return tinyfs_corrupt(sb, "inode %u is both free and in use", number);
 	le32_add_cpu(&tinyfs_change_super(sb)->free_inodes, 1);
 	fs->inode_rotor = min(fs->inode_rotor, bit);

@@ -9,28 +9,13 @@
  *
  * Locks: none. A buffer's contents belong to whoever owns the structure in it.
  */
-#include <linux/crc32.h>
-
 #include "tinyfs.h"
 #include "trace.h"
-
-void tinyfs_log(struct super_block *sb, const char *level, const char *fmt, ...)
-{
-	struct va_format message = { .fmt = fmt };
-	va_list args;
-
-	if (!___ratelimit(&tinyfs_fs(sb)->log_limit, "tinyfs"))
-		return;
-	va_start(args, fmt);
-	message.va = &args;
-	printk("%stinyfs (%s): %pV\n", level, sb->s_id, &message);
-	va_end(args);
-}
 
 /* Continues a standard CRC-32C, which starts from 0. */
 u32 tinyfs_crc(u32 crc, const void *bytes, size_t length)
 {
-	return ~__crc32c_le(~crc, bytes, length);
+	return ~crc32c(~crc, bytes, length);
 }
 
 static __le32 checksum(const struct tinyfs_header *header)
@@ -99,18 +84,16 @@ void tinyfs_read_ahead(struct super_block *sb, u64 block, u32 count, const char 
 struct buffer_head *tinyfs_read_raw(struct super_block *sb, u64 block,
 				    const char *kind)
 {
-	struct buffer_head *bh = sb_getblk(sb, block);
+	struct buffer_head *bh __free(brelse) = sb_getblk(sb, block);
 
 	if (!bh)
 		return ERR_PTR(-ENOMEM);
 	if (buffer_uptodate(bh))
-		return bh;
+		return_ptr(bh);
 	trace_tinyfs_block_read(sb, block, 1, kind);
 	if (bh_read(bh, REQ_META) >= 0)
-		return bh;
-	brelse(bh);
-	tinyfs_error(sb, "cannot read %s block %llu", kind, block);
-	return ERR_PTR(-EIO);
+		return_ptr(bh);
+	return ERR_PTR(tinyfs_error(sb, -EIO, "cannot read %s block %llu", kind, block));
 }
 
 static const char *find_fault(struct super_block *sb, struct buffer_head *bh,
@@ -144,31 +127,23 @@ static const char *find_fault(struct super_block *sb, struct buffer_head *bh,
 struct buffer_head *tinyfs_read_block(struct super_block *sb, u64 block,
 				      u32 kind, tinyfs_check_fn *check)
 {
-	struct buffer_head *bh = tinyfs_read_raw(sb, block, kind_name(kind));
-	const char *fault;
+	struct buffer_head *bh __free(brelse) = tinyfs_read_raw(sb, block, kind_name(kind));
+	const char *fault = IS_ERR(bh) ? NULL : find_fault(sb, bh, kind, check);
 
-	if (IS_ERR(bh))
-		return bh;
-	fault = find_fault(sb, bh, kind, check);
-	if (!fault)
-		return bh;
-	brelse(bh);
-	return ERR_PTR(tinyfs_corrupt(sb, "%s block %llu %s", kind_name(kind),
-				      block, fault));
+	if (fault)
+		return ERR_PTR(tinyfs_corrupt(sb, "%s block %llu %s", kind_name(kind), block, fault));
+	return_ptr(bh);
 }
 
 /* Gives a block a header and an empty body, without reading it. */
 struct buffer_head *tinyfs_new_block(struct super_block *sb, u64 block, u32 kind)
 {
-	struct buffer_head *bh = sb_getblk(sb, block);
+	struct buffer_head *bh __free(brelse) = sb_getblk(sb, block);
 
 	if (!bh)
 		return ERR_PTR(-ENOMEM);
-	if (buffer_checked(bh)) {
-		brelse(bh);
-		return ERR_PTR(tinyfs_corrupt(sb, "block %llu is both free and in use",
-					      block));
-	}
+	if (buffer_checked(bh))
+		return ERR_PTR(tinyfs_corrupt(sb, "block %llu is both free and in use", block));
 	lock_buffer(bh);
 	memset(bh->b_data, 0, TINYFS_BLOCK_SIZE);
 	tinyfs_header(bh)->kind = cpu_to_le32(kind);
@@ -176,12 +151,14 @@ struct buffer_head *tinyfs_new_block(struct super_block *sb, u64 block, u32 kind
 	set_buffer_uptodate(bh);
 	set_buffer_checked(bh);
 	unlock_buffer(bh);
-	return bh;
+	return_ptr(bh);
 }
 
-/* Writes @page to @block. It must not change until the batch has finished. */
-void tinyfs_batch_add(struct tinyfs_batch *batch, u64 block, struct page *page)
+/* Writes a page of @bytes to @block. They must not change until the batch has finished. */
+void tinyfs_batch_add(struct tinyfs_batch *batch, u64 block, const void *bytes)
 {
+	/* Not a buffer's b_page: that is the first page of its folio, which may be large. */
+	struct page *page = virt_to_page(bytes);
 	struct bio *full = batch->bio;
 	bool follows = full && block == batch->next_block;
 

@@ -9,6 +9,9 @@
  * marks the extents written, and only then ends the folios' writeback. So
  * whoever waits for writeback has also waited for that step.
  *
+ * A write that the device refuses changes no metadata: its extent stays
+ * unwritten, and iomap keeps the error for the file's next fsync.
+ *
  * Locks: a mapping is used without any. Blocks are freed only after their
  * folios are gone, and extent_version tells when a kept mapping is stale.
  */
@@ -24,33 +27,12 @@ static bool mapping_is_current(struct inode *inode, const struct iomap *iomap)
 }
 
 /* Else a long write could zero a block that became written while it ran. */
-static const struct iomap_folio_ops tinyfs_folio_ops = {
+static const struct iomap_write_ops tinyfs_write_ops = {
 	.iomap_valid = mapping_is_current,
 };
 
-static void to_iomap(struct inode *inode, const struct tinyfs_mapping *map,
-		     struct iomap *iomap)
-{
-	trace_tinyfs_extent_map(inode, map);
-	iomap->bdev = inode->i_sb->s_bdev;
-	iomap->offset = map->logical << TINYFS_BLOCK_BITS;
-	iomap->length = map->count << TINYFS_BLOCK_BITS;
-	iomap->validity_cookie = map->version;
-	iomap->folio_ops = &tinyfs_folio_ops;
-	/* The journal may lag, so an O_DSYNC write must always go through fsync. */
-	iomap->flags = IOMAP_F_DIRTY;
-	if (map->start) {
-		iomap->type = map->unwritten ? IOMAP_UNWRITTEN : IOMAP_MAPPED;
-		iomap->addr = map->start << TINYFS_BLOCK_BITS;
-	} else {
-		iomap->type = IOMAP_HOLE;
-		iomap->addr = IOMAP_NULL_ADDR;
-	}
-}
-
 static int tinyfs_iomap_begin(struct inode *inode, loff_t pos, loff_t length,
-			      unsigned int flags, struct iomap *iomap,
-			      struct iomap *source)
+			      unsigned int flags, struct iomap *iomap, struct iomap *source)
 {
 	u64 logical = pos >> TINYFS_BLOCK_BITS;
 	struct tinyfs_mapping map;
@@ -62,21 +44,35 @@ static int tinyfs_iomap_begin(struct inode *inode, loff_t pos, loff_t length,
 		err = -EROFS;
 	else
 		err = tinyfs_map_for_write(inode, logical, tinyfs_blocks_for(pos + length), &map);
-	if (!err)
-		to_iomap(inode, &map, iomap);
-	return err;
+	if (err)
+		return err;
+
+	trace_tinyfs_extent_map(inode, &map);
+	iomap->type = !map.start ? IOMAP_HOLE : map.unwritten ? IOMAP_UNWRITTEN : IOMAP_MAPPED;
+	iomap->bdev = inode->i_sb->s_bdev;
+	iomap->addr = map.start ? map.start << TINYFS_BLOCK_BITS : IOMAP_NULL_ADDR;
+	iomap->offset = map.logical << TINYFS_BLOCK_BITS;
+	iomap->length = map.count << TINYFS_BLOCK_BITS;
+	iomap->validity_cookie = map.version;
+	/* The journal may lag, so an O_DSYNC write must always go through fsync. */
+	iomap->flags = IOMAP_F_DIRTY;
+	return 0;
 }
 
+static DEFINE_IOMAP_ITER_NEXT(tinyfs_iomap_next, tinyfs_iomap_begin);
+
 const struct iomap_ops tinyfs_iomap_ops = {
-	.iomap_begin = tinyfs_iomap_begin,
+	.iomap_next = tinyfs_iomap_next,
 };
 
-/* The device has answered a write of [@pos, @end) with @err. */
-static int finish_write(struct inode *inode, loff_t pos, loff_t end,
-			bool unwritten, int err)
+ssize_t tinyfs_write_cached(struct kiocb *iocb, struct iov_iter *from)
 {
-	if (err)
-		return tinyfs_fail(inode->i_sb, "a write of file data", err);
+	return iomap_file_buffered_write(iocb, from, &tinyfs_iomap_ops, &tinyfs_write_ops, NULL);
+}
+
+/* The device has taken the bytes [@pos, @end). */
+static int finish_write(struct inode *inode, loff_t pos, loff_t end, bool unwritten)
+{
 	/* An overwrite changes no metadata. */
 	if (!unwritten &&
 	    min(end, i_size_read(inode)) <= READ_ONCE(tinyfs_info(inode)->disk_size))
@@ -90,13 +86,12 @@ static int tinyfs_end_direct_write(struct kiocb *iocb, ssize_t written, int err,
 	struct inode *inode = file_inode(iocb->ki_filp);
 	loff_t end = iocb->ki_pos + written;
 
-	/* A bad buffer or a full disk is the caller's problem, not the device's. */
-	if (err ? err != -EIO : !written)
+	if (err || !written)
 		return err;
 	/* A write that grows the file is waited for with i_rwsem held. */
-	if (!err && end > i_size_read(inode))
+	if (end > i_size_read(inode))
 		i_size_write(inode, end);
-	return finish_write(inode, iocb->ki_pos, end, flags & IOMAP_DIO_UNWRITTEN, err);
+	return finish_write(inode, iocb->ki_pos, end, flags & IOMAP_DIO_UNWRITTEN);
 }
 
 const struct iomap_dio_ops tinyfs_direct_write_ops = {
@@ -114,11 +109,13 @@ void tinyfs_finish_writeback(struct work_struct *work)
 	spin_unlock_irq(&fs->ioend_lock);
 
 	list_for_each_entry_safe(ioend, next, &ioends, io_list) {
-		int err = blk_status_to_errno(tinyfs_ioend_bio(ioend)->bi_status);
+		int err = blk_status_to_errno(ioend->io_bio.bi_status) ?:
+			  finish_write(ioend->io_inode, ioend->io_offset,
+				       ioend->io_offset + ioend->io_size,
+				       ioend->io_flags & IOMAP_IOEND_UNWRITTEN);
 
-		err = finish_write(ioend->io_inode, ioend->io_offset,
-				   ioend->io_offset + ioend->io_size,
-				   ioend->io_type == IOMAP_UNWRITTEN, err);
+		if (err)
+			tinyfs_info(ioend->io_inode)->failed_writebacks++;
 		list_del_init(&ioend->io_list);
 		iomap_finish_ioends(ioend, err);
 		cond_resched();
@@ -128,7 +125,7 @@ void tinyfs_finish_writeback(struct work_struct *work)
 /* Runs in an interrupt, where no step can. */
 static void tinyfs_end_bio(struct bio *bio)
 {
-	struct iomap_ioend *ioend = bio->bi_private;
+	struct iomap_ioend *ioend = iomap_ioend_from_bio(bio);
 	struct tinyfs_fs *fs = tinyfs_fs(ioend->io_inode->i_sb);
 	unsigned long flags;
 
@@ -139,61 +136,60 @@ static void tinyfs_end_bio(struct bio *bio)
 	spin_unlock_irqrestore(&fs->ioend_lock, flags);
 }
 
-static int tinyfs_prepare_ioend(struct iomap_ioend *ioend, int status)
-{
-	struct bio *bio = tinyfs_ioend_bio(ioend);
-
-	bio->bi_private = ioend;
-	bio->bi_end_io = tinyfs_end_bio;
-	return status;
-}
-
-static int tinyfs_map_blocks(struct iomap_writepage_ctx *context,
-			     struct inode *inode, TINYFS_MAP_BLOCKS_ARGS)
+/* Adds dirty bytes of @folio to an ioend: a request, and what to do at its end. */
+static ssize_t tinyfs_writeback_range(struct iomap_writepage_ctx *context, struct folio *folio,
+				      u64 pos, unsigned int length, u64 end)
 {
 	struct iomap *iomap = &context->iomap;
-	struct tinyfs_mapping map;
-	int err;
+	int err = 0;
 
-	if (tinyfs_failed(inode->i_sb))
+	if (tinyfs_failed(context->inode->i_sb))
 		return -EIO;
-	if (pos >= iomap->offset && pos < iomap->offset + iomap->length &&
-	    mapping_is_current(inode, iomap))
-		return 0;
-	err = tinyfs_map(inode, pos >> TINYFS_BLOCK_BITS, &map);
-	if (!err)
-		to_iomap(inode, &map, iomap);
-	return err;
+	if (pos < iomap->offset || pos >= iomap->offset + iomap->length ||
+	    !mapping_is_current(context->inode, iomap))
+		err = tinyfs_iomap_begin(context->inode, pos, length, 0, iomap, NULL);
+	return err ?: iomap_add_to_ioend(context, folio, pos, end, length);
+}
+
+static int tinyfs_writeback_submit(struct iomap_writepage_ctx *context, int err)
+{
+	struct iomap_ioend *ioend = context->wb_ctx;
+
+	ioend->io_bio.bi_end_io = tinyfs_end_bio;
+	return iomap_ioend_writeback_submit(context, err);
 }
 
 static const struct iomap_writeback_ops tinyfs_writeback_ops = {
-	.map_blocks = tinyfs_map_blocks,
-	.prepare_ioend = tinyfs_prepare_ioend,
+	.writeback_range = tinyfs_writeback_range,
+	.writeback_submit = tinyfs_writeback_submit,
 };
 
 static int tinyfs_writepages(struct address_space *mapping,
 			     struct writeback_control *wbc)
 {
-	struct iomap_writepage_ctx context = {};
+	struct iomap_writepage_ctx context = {
+		.inode = mapping->host, .wbc = wbc, .ops = &tinyfs_writeback_ops,
+	};
 	struct blk_plug plug;
 	int err;
 
 	trace_tinyfs_inode_writeback(mapping->host);
 	/* Else fsync would ring the device once for each scattered page. */
 	blk_start_plug(&plug);
-	err = iomap_writepages(mapping, wbc, &context, &tinyfs_writeback_ops);
+	err = iomap_writepages(&context);
 	blk_finish_plug(&plug);
 	return err;
 }
 
 static int tinyfs_read_folio(struct file *file, struct folio *folio)
 {
-	return iomap_read_folio(folio, &tinyfs_iomap_ops);
+	iomap_bio_read_folio(folio, &tinyfs_iomap_ops);
+	return 0;
 }
 
 static void tinyfs_readahead(struct readahead_control *control)
 {
-	iomap_readahead(control, &tinyfs_iomap_ops);
+	iomap_bio_readahead(control, &tinyfs_iomap_ops);
 }
 
 const struct address_space_operations tinyfs_address_operations = {
@@ -206,6 +202,19 @@ const struct address_space_operations tinyfs_address_operations = {
 	.is_partially_uptodate = iomap_is_partially_uptodate,
 	.migrate_folio = filemap_migrate_folio,
 };
+
+/*
+ * Writes the dirty folios of [@pos, @end) and waits. The page cache's own flag
+ * of errors will not do: it may be an old one, or be taken by another's fsync.
+ */
+int tinyfs_write_back(struct inode *inode, loff_t pos, loff_t end)
+{
+	u32 failed = READ_ONCE(tinyfs_info(inode)->failed_writebacks);
+	int err = filemap_fdatawrite_range(inode->i_mapping, pos, end - 1);
+
+	filemap_fdatawait_range_keep_errors(inode->i_mapping, pos, end - 1);
+	return failed == READ_ONCE(tinyfs_info(inode)->failed_writebacks) ? err : -EIO;
+}
 
 /*
  * Zeroes from @pos to @end or to the end of its block, in the cache and on the
@@ -234,5 +243,19 @@ int tinyfs_zero_in_block(struct inode *inode, loff_t pos, loff_t end)
 		folio_mark_dirty(folio);
 	folio_unlock(folio);
 	folio_put(folio);
-	return map.unwritten ? 0 : filemap_write_and_wait_range(inode->i_mapping, pos, end - 1);
+	return map.unwritten ? 0 : tinyfs_write_back(inode, pos, end);
+}
+
+/*
+ * Call before the file grows, by a write at @pos or to the size @pos. The tail,
+ * from the size to the end of its block, may hold anything on the disk. Even an
+ * append must not count on overwriting it: that may fail, and a later one not.
+ */
+int tinyfs_zero_tail(struct inode *inode, loff_t pos)
+{
+	struct tinyfs_inode_info *info = tinyfs_info(inode);
+	int err = tinyfs_zero_in_block(inode, inode->i_size, info->tail_is_zero ? pos : LLONG_MAX);
+
+	info->tail_is_zero = !err;
+	return err;
 }

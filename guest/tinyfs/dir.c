@@ -18,28 +18,26 @@
 
 static int bad_entry(struct inode *dir, const struct qstr *name)
 {
-	return tinyfs_corrupt(dir->i_sb, "entry \"%*pE\" of inode %lu disagrees with its inode",
-			      name->len, name->name, dir->i_ino);
+	return tinyfs_corrupt_inode(dir, "has an entry \"%*pE\" that disagrees with its inode",
+				    name->len, name->name);
 }
 
 /* Returns the inode that @name stands for, or NULL if there is none. */
 struct inode *tinyfs_dir_lookup(struct inode *dir, const struct qstr *name)
 {
-	struct tinyfs_cursor cursor;
-	struct tinyfs_entry entry;
+	TINYFS_CURSOR(cursor);
+	const struct tinyfs_entry *entry;
 	struct inode *inode;
 	int err = tinyfs_find_name(&cursor, dir, TINYFS_ITEM_ENTRY, name, NULL);
 
 	if (err)
 		return err == -ENOENT ? NULL : ERR_PTR(err);
-	entry = *(struct tinyfs_entry *)cursor.value;
-	tinyfs_tree_release(&cursor);
-
-	inode = tinyfs_iget(dir->i_sb, le32_to_cpu(entry.inode), false);
+	entry = cursor.value;
+	inode = tinyfs_iget(dir->i_sb, le32_to_cpu(entry->inode), false);
 	if (IS_ERR(inode))
 		return inode;
 	if (inode->i_nlink && inode != dir && inode->i_ino != TINYFS_ROOT_INODE &&
-	    S_DT(inode->i_mode) == entry.type)
+	    S_DT(inode->i_mode) == entry->type)
 		return inode;
 	iput(inode);
 	return ERR_PTR(bad_entry(dir, name));
@@ -48,7 +46,7 @@ struct inode *tinyfs_dir_lookup(struct inode *dir, const struct qstr *name)
 /* Finds the key of @dentry's entry or, if it is negative, a key for one. */
 int tinyfs_dir_find(struct inode *dir, const struct dentry *dentry, u64 *key)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err = tinyfs_find_name(&cursor, dir, TINYFS_ITEM_ENTRY, &dentry->d_name, key);
 
 	if (err == -ENOENT && d_really_is_negative(dentry))
@@ -56,7 +54,6 @@ int tinyfs_dir_find(struct inode *dir, const struct dentry *dentry, u64 *key)
 	if (err)
 		return err;
 	*key = cursor.key;
-	tinyfs_tree_release(&cursor);
 	if (d_really_is_negative(dentry))
 		return -EEXIST;
 	return d_inode(dentry)->i_nlink ? 0 : bad_entry(dir, &dentry->d_name);
@@ -68,25 +65,18 @@ int tinyfs_dir_set(struct inode *dir, u64 key, const struct qstr *name,
 {
 	u8 value[sizeof(struct tinyfs_entry) + TINYFS_MAX_NAME];
 	struct tinyfs_entry *entry = (void *)value;
-	int err;
 
 	entry->inode = cpu_to_le32(inode->i_ino);
 	entry->type = S_DT(inode->i_mode);
 	memcpy(entry->name, name->name, name->len);
-	down_write(&tinyfs_info(dir)->tree_lock);
-	err = tinyfs_tree_put(dir, key, entry, sizeof(*entry) + name->len);
-	up_write(&tinyfs_info(dir)->tree_lock);
-	return err;
+	guard(rwsem_write)(&tinyfs_info(dir)->tree_lock);
+	return tinyfs_tree_put(dir, key, entry, sizeof(*entry) + name->len);
 }
 
 int tinyfs_dir_remove(struct inode *dir, u64 key)
 {
-	int err;
-
-	down_write(&tinyfs_info(dir)->tree_lock);
-	err = tinyfs_tree_delete(dir, key);
-	up_write(&tinyfs_info(dir)->tree_lock);
-	return err;
+	guard(rwsem_write)(&tinyfs_info(dir)->tree_lock);
+	return tinyfs_tree_delete(dir, key);
 }
 
 static int first_entry(struct tinyfs_cursor *cursor, struct inode *dir, u64 index)
@@ -97,16 +87,15 @@ static int first_entry(struct tinyfs_cursor *cursor, struct inode *dir, u64 inde
 
 int tinyfs_dir_check_empty(struct inode *dir)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err = first_entry(&cursor, dir, 0);
 
-	tinyfs_tree_release(&cursor);
 	return err == -ENOENT ? 0 : err ?: -ENOTEMPTY;
 }
 
 static int tinyfs_readdir(struct file *file, struct dir_context *context)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err;
 
 	trace_tinyfs_readdir(file, context->pos, 0);
@@ -119,10 +108,8 @@ static int tinyfs_readdir(struct file *file, struct dir_context *context)
 
 		context->pos = FIRST_POSITION + (cursor.key & TINYFS_INDEX_MASK);
 		if (!dir_emit(context, name.name, name.len, le32_to_cpu(entry->inode),
-			      entry->type)) {
-			tinyfs_tree_release(&cursor);
+			      entry->type))
 			return 0;
-		}
 		context->pos++;
 	}
 	if (err != -ENOENT)

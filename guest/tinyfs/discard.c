@@ -61,7 +61,7 @@ static s64 discard_runs(struct super_block *sb, u64 index, const void *bitmap,
 /* A discard is only advice, so its failure is no reason to stop writing. */
 static void discard_held(struct super_block *sb, u64 index, unsigned long *busy)
 {
-	struct buffer_head *bh = tinyfs_read_table(sb, TINYFS_BLOCK_BITMAP, index);
+	struct buffer_head *bh __free(brelse) = tinyfs_read_table(sb, TINYFS_BLOCK_BITMAP, index);
 	s64 result;
 
 	if (IS_ERR(bh))
@@ -69,7 +69,6 @@ static void discard_held(struct super_block *sb, u64 index, unsigned long *busy)
 	/* Leave clear just the bits that are busy but not in use. */
 	bitmap_complement(busy, busy, TINYFS_BITS_PER_BITMAP);
 	bitmap_or(busy, busy, tinyfs_body(bh), TINYFS_BITS_PER_BITMAP);
-	brelse(bh);
 	result = discard_runs(sb, index, busy, 0, tinyfs_bitmap_bits(tinyfs_fs(sb), index), 1);
 	if (result < 0)
 		tinyfs_log(sb, KERN_WARNING, "a discard failed with error %lld", result);
@@ -96,7 +95,7 @@ static s64 trim_bitmap(struct super_block *sb, u64 index, u32 bit, u32 size, u64
 {
 	struct tinyfs_fs *fs = tinyfs_fs(sb);
 	const void *bitmap = page_address(ZERO_PAGE(0));
-	struct buffer_head *bh = NULL;
+	struct buffer_head *bh __free(brelse) = NULL;
 	s64 result = tinyfs_begin(sb, TINYFS_NEED_NOTHING);
 
 	if (result)
@@ -108,7 +107,6 @@ static s64 trim_bitmap(struct super_block *sb, u64 index, u32 bit, u32 size, u64
 		bitmap = xa_load(&fs->busy_bitmaps, index) ?: tinyfs_body(bh);
 	}
 	result = discard_runs(sb, index, bitmap, bit, size, least);
-	brelse(bh);
 	tinyfs_end(sb, 0);
 	return result;
 }

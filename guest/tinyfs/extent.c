@@ -43,27 +43,25 @@ static struct tinyfs_mapping slice(const struct tinyfs_mapping *map, u64 logical
 	return part;
 }
 
-/* Turns the result of a search into a mapping, an empty one for -ENOENT. */
-static int load(int err, struct tinyfs_cursor *cursor, struct tinyfs_mapping *map)
+/* The extent at @cursor, which a search left with @err; an empty one for -ENOENT. */
+static int load(int err, const struct tinyfs_cursor *cursor, struct tinyfs_mapping *map)
 {
-	const struct tinyfs_extent *extent;
+	const struct tinyfs_extent *extent = cursor->value;
 
 	*map = (struct tinyfs_mapping){};
 	if (err)
 		return err == -ENOENT ? 0 : err;
-	extent = cursor->value;
 	map->logical = cursor->key & TINYFS_INDEX_MASK;
 	map->start = le64_to_cpu(extent->start);
 	map->count = le32_to_cpu(extent->length);
 	map->unwritten = le32_to_cpu(extent->flags) & TINYFS_EXTENT_UNWRITTEN;
-	tinyfs_tree_release(cursor);
 	return 0;
 }
 
 /* The last extent that starts before @logical. */
 static int find_before(struct inode *inode, u64 logical, struct tinyfs_mapping *map)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 
 	return load(tinyfs_tree_last(&cursor, inode, extent_key(0), extent_key(logical) - 1),
 		    &cursor, map);
@@ -72,7 +70,7 @@ static int find_before(struct inode *inode, u64 logical, struct tinyfs_mapping *
 /* The first extent that starts at or after @logical. */
 static int find_from(struct inode *inode, u64 logical, struct tinyfs_mapping *map)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 
 	return load(tinyfs_tree_first(&cursor, inode, extent_key(logical),
 				      tinyfs_last_key(TINYFS_ITEM_EXTENT)),
@@ -95,37 +93,13 @@ static int find(struct inode *inode, u64 logical, struct tinyfs_mapping *map)
 	return err;
 }
 
-/* Most files are one extent, so the last answer is often the next one too. */
-static bool recall(struct tinyfs_inode_info *info, u64 logical, struct tinyfs_mapping *map)
-{
-	spin_lock(&info->recent_lock);
-	*map = info->recent;
-	spin_unlock(&info->recent_lock);
-	return logical >= map->logical && logical < end_of(map) &&
-	       map->version == READ_ONCE(info->extent_version);
-}
-
-static void remember(struct tinyfs_inode_info *info, const struct tinyfs_mapping *map)
-{
-	spin_lock(&info->recent_lock);
-	info->recent = *map;
-	spin_unlock(&info->recent_lock);
-}
-
 int tinyfs_map(struct inode *inode, u64 logical, struct tinyfs_mapping *map)
 {
-	struct tinyfs_inode_info *info = tinyfs_info(inode);
 	int err;
 
-	if (recall(info, logical, map))
-		return 0;
-	down_read(&info->tree_lock);
+	guard(rwsem_read)(&tinyfs_info(inode)->tree_lock);
 	err = find(inode, logical, map);
-	map->version = info->extent_version;
-	up_read(&info->tree_lock);
-	/* Not a hole: callers rely on one starting at the block that they name. */
-	if (!err && map->start)
-		remember(info, map);
+	map->version = tinyfs_info(inode)->extent_version;
 	return err;
 }
 
@@ -197,14 +171,13 @@ static int update(struct inode *inode, const struct tinyfs_mapping *whole,
 	struct tinyfs_inode_info *info = tinyfs_info(inode);
 	int err = 0;
 
-	down_write(&info->tree_lock);
+	guard(rwsem_write)(&info->tree_lock);
 	part->version = info->extent_version + 1;
 	WRITE_ONCE(info->extent_version, part->version);
 	if (whole)
 		err = cut(inode, whole, part);
 	if (!err && keep)
 		err = add(inode, *part);
-	up_write(&info->tree_lock);
 	tinyfs_store_inode(inode);
 	return err;
 }

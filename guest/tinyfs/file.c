@@ -7,7 +7,6 @@
  * Locks: a write holds i_rwsem, shared only for a direct write of whole blocks
  * inside the file. Direct reads and seeks share it. Cached reads need none.
  */
-#include <linux/fiemap.h>
 #include <linux/mount.h>
 #include <linux/uio.h>
 
@@ -48,8 +47,9 @@ static ssize_t prepare_write(struct kiocb *iocb, struct iov_iter *from)
 	if (count <= 0)
 		return count;
 	trace_tinyfs_write(iocb->ki_filp, iocb->ki_pos, count);
-	return file_modified(iocb->ki_filp) ?:
-	       tinyfs_zero_in_block(inode, i_size_read(inode), iocb->ki_pos) ?: count;
+	if (iocb->ki_pos + count <= i_size_read(inode))
+		return file_modified(iocb->ki_filp) ?: count;
+	return file_modified(iocb->ki_filp) ?: tinyfs_zero_tail(inode, iocb->ki_pos) ?: count;
 }
 
 static bool is_whole_blocks(const struct kiocb *iocb, const struct iov_iter *from)
@@ -68,13 +68,12 @@ static bool is_plain_overwrite(const struct kiocb *iocb, const struct iov_iter *
 /* For a direct write that found pages in the cache which it could not drop. */
 static ssize_t write_through_cache(struct kiocb *iocb, struct iov_iter *from)
 {
-	struct address_space *mapping = iocb->ki_filp->f_mapping;
 	loff_t pos = iocb->ki_pos;
-	ssize_t written = tinyfs_iomap_write(iocb, from, &tinyfs_iomap_ops);
+	ssize_t written = tinyfs_write_cached(iocb, from);
 
 	if (written <= 0)
 		return written;
-	return filemap_write_and_wait_range(mapping, pos, pos + written - 1) ?:
+	return tinyfs_write_back(file_inode(iocb->ki_filp), pos, pos + written) ?:
 	       generic_write_sync(iocb, written);
 }
 
@@ -130,7 +129,7 @@ static ssize_t tinyfs_write_iter(struct kiocb *iocb, struct iov_iter *from)
 	inode_lock(inode);
 	result = prepare_write(iocb, from);
 	if (result > 0)
-		result = tinyfs_iomap_write(iocb, from, &tinyfs_iomap_ops);
+		result = tinyfs_write_cached(iocb, from);
 	inode_unlock(inode);
 	return result > 0 ? generic_write_sync(iocb, result) : result;
 }
@@ -146,7 +145,7 @@ static vm_fault_t tinyfs_page_mkwrite(struct vm_fault *fault)
 	sb_start_pagefault(inode->i_sb);
 	file_update_time(file);
 	filemap_invalidate_lock_shared(inode->i_mapping);
-	result = iomap_page_mkwrite(fault, &tinyfs_iomap_ops);
+	result = iomap_page_mkwrite(fault, &tinyfs_iomap_ops, NULL);
 	filemap_invalidate_unlock_shared(inode->i_mapping);
 	sb_end_pagefault(inode->i_sb);
 	return result;
@@ -158,11 +157,12 @@ static const struct vm_operations_struct tinyfs_vm_operations = {
 	.page_mkwrite = tinyfs_page_mkwrite,
 };
 
-static int tinyfs_mmap(struct file *file, struct vm_area_struct *area)
+static int tinyfs_mmap_prepare(struct vm_area_desc *area)
 {
-	file_accessed(file);
+	int err = generic_file_mmap_prepare(area);
+
 	area->vm_ops = &tinyfs_vm_operations;
-	return 0;
+	return err;
 }
 
 static loff_t tinyfs_llseek(struct file *file, loff_t pos, int whence)
@@ -185,30 +185,26 @@ static loff_t tinyfs_llseek(struct file *file, loff_t pos, int whence)
 int tinyfs_fsync(struct file *file, loff_t start, loff_t end, int datasync)
 {
 	struct inode *inode = file_inode(file);
-	int err;
+	int data_err, err = 0;
 
 	trace_tinyfs_fsync(file, start, min(end, i_size_read(inode) - 1) + 1 - start);
-	err = file_write_and_wait_range(file, start, end);
-	if (err || tinyfs_failed(inode->i_sb))
-		return err ?: -EIO;
+	data_err = file_write_and_wait_range(file, start, end);
+	if (tinyfs_failed(inode->i_sb))
+		return data_err ?: -EIO;
 	if (sb_rdonly(inode->i_sb))
-		return 0;
+		return data_err;
+	/* If some of the data was lost, the rest is still made durable. */
 	if (!datasync)
 		err = tinyfs_write_inode(inode, NULL);
-	return err ?: tinyfs_commit(inode->i_sb);
+	return err ?: tinyfs_commit(inode->i_sb) ?: data_err;
 }
 
-long tinyfs_ioctl(struct file *file, unsigned int command, unsigned long arg)
+static int trim(struct file *file, struct fstrim_range __user *user_range)
 {
 	struct super_block *sb = file_inode(file)->i_sb;
-	struct fstrim_range __user *user_range = (void __user *)arg;
 	struct fstrim_range range;
 	int err;
 
-	if (command != FITRIM)
-		return -ENOTTY;
-	if (!capable(CAP_SYS_ADMIN))
-		return -EPERM;
 	if (!bdev_max_discard_sectors(sb->s_bdev))
 		return -EOPNOTSUPP;
 	if (copy_from_user(&range, user_range, sizeof(range)))
@@ -223,16 +219,30 @@ long tinyfs_ioctl(struct file *file, unsigned int command, unsigned long arg)
 	return err;
 }
 
+long tinyfs_ioctl(struct file *file, unsigned int command, unsigned long arg)
+{
+	u32 how;
+
+	if (command != FITRIM && command != FS_IOC_SHUTDOWN)
+		return -ENOTTY;
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	if (command == FITRIM)
+		return trim(file, (void __user *)arg);
+	return get_user(how, (u32 __user *)arg) ?: tinyfs_shut_down(file_inode(file)->i_sb, how);
+}
+
 const struct file_operations tinyfs_file_operations = {
 	.open = tinyfs_open,
 	.read_iter = tinyfs_read_iter,
 	.write_iter = tinyfs_write_iter,
 	.splice_read = filemap_splice_read,
 	.splice_write = iter_file_splice_write,
-	.mmap = tinyfs_mmap,
+	.mmap_prepare = tinyfs_mmap_prepare,
 	.llseek = tinyfs_llseek,
 	.fsync = tinyfs_fsync,
 	.fallocate = tinyfs_fallocate,
+	.setlease = generic_setlease,
 	.unlocked_ioctl = tinyfs_ioctl,
 	.compat_ioctl = compat_ptr_ioctl,
 };

@@ -156,17 +156,4 @@ struct tinyfs_inode {
 	__u8 root[TINYFS_ROOT_SIZE];
 };
 
-#define TINYFS_ASSERT_SIZE(name, size) \
-	_Static_assert(sizeof(struct name) == (size), "size of " #name)
-
-TINYFS_ASSERT_SIZE(tinyfs_header, TINYFS_BLOCK_SIZE - TINYFS_BODY_SIZE);
-TINYFS_ASSERT_SIZE(tinyfs_super, 176);
-TINYFS_ASSERT_SIZE(tinyfs_record, 32);
-TINYFS_ASSERT_SIZE(tinyfs_slot, 10);
-TINYFS_ASSERT_SIZE(tinyfs_node, 8);
-TINYFS_ASSERT_SIZE(tinyfs_extent, 16);
-TINYFS_ASSERT_SIZE(tinyfs_entry, 5);
-TINYFS_ASSERT_SIZE(tinyfs_xattr, 3);
-TINYFS_ASSERT_SIZE(tinyfs_inode, TINYFS_BODY_SIZE / TINYFS_INODES_PER_BLOCK);
-
 #endif

@@ -25,14 +25,10 @@ static struct timespec64 decode_time(__le64 time)
 	return ns_to_timespec64(le64_to_cpu(time));
 }
 
-/* Sets the ctime to now, and the mtime too if @which has S_MTIME. */
-void tinyfs_touch(struct inode *inode, int which)
+/* The contents have changed: sets the mtime and the ctime to now. */
+void tinyfs_touch(struct inode *inode)
 {
-	struct timespec64 now = current_time(inode);
-
-	inode_set_ctime_to_ts(inode, now);
-	if (which & S_MTIME)
-		inode_set_mtime_to_ts(inode, now);
+	inode_set_mtime_to_ts(inode, inode_set_ctime_current(inode));
 }
 
 /* Copies the attributes into the open step, if they have changed. */
@@ -79,7 +75,7 @@ static void set_operations(struct inode *inode, dev_t device)
 		inode->i_op = &tinyfs_file_inode_operations;
 		inode->i_fop = &tinyfs_file_operations;
 		inode->i_mapping->a_ops = &tinyfs_address_operations;
-		tinyfs_set_folio_size(inode->i_mapping);
+		mapping_set_large_folios(inode->i_mapping);
 		break;
 	case S_IFDIR:
 		inode->i_op = &tinyfs_dir_inode_operations;
@@ -118,11 +114,10 @@ static void read_table_around(struct super_block *sb, u32 number)
 	u64 index = (number - 1) / TINYFS_INODES_PER_BLOCK;
 	u64 first = round_down(index, READ_AHEAD_BLOCKS);
 	u64 end = min(first + READ_AHEAD_BLOCKS, tinyfs_initialised(fs, TINYFS_INODE_TABLE));
-	struct buffer_head *cached = sb_find_get_block(sb, table + index);
+	struct buffer_head *cached __free(brelse) = sb_find_get_block(sb, table + index);
 
 	if (!cached && first + 1 < end)
 		tinyfs_read_ahead(sb, table + first, end - first, "inode");
-	brelse(cached);
 }
 
 static bool size_suits_mode(u64 size, umode_t mode)
@@ -181,7 +176,7 @@ static int load(struct inode *inode, bool orphan)
 	const char *fault = find_fault(inode, orphan);
 
 	if (fault)
-		return tinyfs_corrupt(inode->i_sb, "inode %lu %s", inode->i_ino, fault);
+		return tinyfs_corrupt_inode(inode, "%s", fault);
 	inode->i_mode = le16_to_cpu(disk->mode);
 	set_nlink(inode, le32_to_cpu(disk->links));
 	i_uid_write(inode, le32_to_cpu(disk->uid));
@@ -208,7 +203,7 @@ struct inode *tinyfs_iget(struct super_block *sb, u32 number, bool orphan)
 	inode = iget_locked(sb, number);
 	if (!inode)
 		return ERR_PTR(-ENOMEM);
-	if (!(inode->i_state & I_NEW))
+	if (!(inode_state_read_once(inode) & I_NEW))
 		return inode;
 	read_table_around(sb, number);
 	err = attach(inode, tinyfs_read_table) ?: load(inode, orphan);
@@ -229,7 +224,7 @@ struct inode *tinyfs_new_inode(struct mnt_idmap *idmap, struct inode *dir,
 	if (!inode)
 		return ERR_PTR(-ENOMEM);
 	inode_init_owner(idmap, inode, dir, mode);
-	tinyfs_touch(inode, S_MTIME);
+	tinyfs_touch(inode);
 	inode_set_atime_to_ts(inode, inode_get_ctime(inode));
 	set_operations(inode, device);
 	if (S_ISDIR(mode)) {
@@ -253,17 +248,16 @@ int tinyfs_place_inode(struct inode *inode)
 	if (err)
 		return err;
 	if (info->disk->mode || insert_inode_locked(inode))
-		return tinyfs_corrupt(inode->i_sb, "inode %u is both free and in use", number);
+		return tinyfs_corrupt_inode(inode, "is both free and in use");
 
 	memset(info->disk, 0, sizeof(*info->disk));
 	((struct tinyfs_node *)info->disk->root)->owner = cpu_to_le32(number);
 	info->disk->birth_time = encode_time(inode_get_ctime(inode));
 	info->disk_size = inode->i_size;
 	if (S_ISLNK(inode->i_mode)) {
-		down_write(&info->tree_lock);
+		guard(rwsem_write)(&info->tree_lock);
 		err = tinyfs_write_pieces(inode, tinyfs_key(TINYFS_ITEM_SYMLINK, 0),
 					  inode->i_link, inode->i_size);
-		up_write(&info->tree_lock);
 	}
 	tinyfs_store_inode(inode);
 	return err;
@@ -273,7 +267,7 @@ int tinyfs_place_inode(struct inode *inode)
 static int delete_some(struct inode *inode, bool *done)
 {
 	struct tinyfs_inode_info *info = tinyfs_info(inode);
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err = tinyfs_tree_last(&cursor, inode, 0, U64_MAX);
 
 	if (err == -ENOENT) {
@@ -285,10 +279,8 @@ static int delete_some(struct inode *inode, bool *done)
 	}
 	if (err)
 		return err;
-	tinyfs_tree_release(&cursor);
-	down_write(&info->tree_lock);
+	guard(rwsem_write)(&info->tree_lock);
 	err = tinyfs_tree_delete(inode, cursor.key);
-	up_write(&info->tree_lock);
 	tinyfs_store_inode(inode);
 	return err;
 }

@@ -64,21 +64,15 @@ static u32 piece_length(u32 length, u32 done)
 /* Reads the @length bytes whose first piece has @key. */
 int tinyfs_read_pieces(struct inode *inode, u64 key, void *bytes, u32 length)
 {
-	u32 done;
-
-	for (done = 0; done < length; done += TINYFS_MAX_VALUE, key++) {
-		struct tinyfs_cursor cursor;
+	for (u32 done = 0; done < length; done += TINYFS_MAX_VALUE, key++) {
+		TINYFS_CURSOR(cursor);
 		int err = tinyfs_tree_first(&cursor, inode, key, key);
-		bool whole = !err && cursor.length == piece_length(length, done);
 
-		if (whole)
-			memcpy(bytes + done, cursor.value, cursor.length);
-		tinyfs_tree_release(&cursor);
 		if (err && err != -ENOENT)
 			return err;
-		if (!whole)
-			return tinyfs_corrupt(inode->i_sb, "inode %lu lacks piece %#llx",
-					      inode->i_ino, key);
+		if (err || cursor.length != piece_length(length, done))
+			return tinyfs_corrupt_inode(inode, "lacks piece %#llx", key);
+		memcpy(bytes + done, cursor.value, cursor.length);
 	}
 	return 0;
 }
@@ -86,9 +80,8 @@ int tinyfs_read_pieces(struct inode *inode, u64 key, void *bytes, u32 length)
 int tinyfs_write_pieces(struct inode *inode, u64 key, const void *bytes, u32 length)
 {
 	int err = 0;
-	u32 done;
 
-	for (done = 0; !err && done < length; done += TINYFS_MAX_VALUE)
+	for (u32 done = 0; !err && done < length; done += TINYFS_MAX_VALUE)
 		err = tinyfs_tree_put(inode, key++, bytes + done, piece_length(length, done));
 	return err;
 }
@@ -96,9 +89,8 @@ int tinyfs_write_pieces(struct inode *inode, u64 key, const void *bytes, u32 len
 int tinyfs_delete_pieces(struct inode *inode, u64 key, u32 length)
 {
 	int err = 0;
-	u32 done;
 
-	for (done = 0; !err && done < length; done += TINYFS_MAX_VALUE)
+	for (u32 done = 0; !err && done < length; done += TINYFS_MAX_VALUE)
 		err = tinyfs_tree_delete(inode, key++);
 	return err;
 }

@@ -48,7 +48,9 @@ int tinyfs_fail(struct super_block *sb, const char *what, int err)
 		return err;
 	pr_crit("tinyfs (%s): %s failed with error %d; now read-only\n",
 		sb->s_id, what, err);
-	sb->s_flags |= SB_RDONLY;
+	/* The VFS would never let the writers of a read-only filesystem thaw. */
+	if (sb->s_writers.frozen == SB_UNFROZEN)
+		sb->s_flags |= SB_RDONLY;
 	return err;
 }
 
@@ -117,7 +119,7 @@ void tinyfs_order_data(struct super_block *sb)
 
 static void seal_record(struct tinyfs_journal *journal)
 {
-	struct tinyfs_record *record = page_address(journal->record);
+	struct tinyfs_record *record = journal->record;
 	u32 crc = 0, i;
 
 	for (i = 0; i < journal->changed.count; i++) {
@@ -157,7 +159,7 @@ static int write_record(struct super_block *sb)
 	tinyfs_batch_add(&batch, block++, journal->record);
 	for (i = 0; i < count; i++) {
 		clear_buffer_changed(journal->changed.at[i]);
-		tinyfs_batch_add(&batch, block++, journal->changed.at[i]->b_page);
+		tinyfs_batch_add(&batch, block++, journal->changed.at[i]->b_data);
 	}
 	journal->changed.count = 0;
 	journal->head += 1 + count;
@@ -175,7 +177,7 @@ static int compare_homes(const void *left, const void *right)
 static void send_home(struct tinyfs_batch *batch, struct buffer_head *bh)
 {
 	trace_tinyfs_block_write(batch->sb, bh->b_blocknr, 1, tinyfs_kind_name(bh));
-	tinyfs_batch_add(batch, bh->b_blocknr, bh->b_page);
+	tinyfs_batch_add(batch, bh->b_blocknr, bh->b_data);
 }
 
 /*
@@ -189,11 +191,10 @@ static int empty_journal(struct super_block *sb)
 	struct tinyfs_buffers *pinned = &journal->pinned;
 	struct tinyfs_batch batch = { .sb = sb };
 	int err;
-	u32 i;
 
 	trace_tinyfs_journal_checkpoint(sb, pinned->count);
 	sort(pinned->at, pinned->count, sizeof(*pinned->at), compare_homes, NULL);
-	for (i = 0; i < pinned->count; i++)
+	for (u32 i = 0; i < pinned->count; i++)
 		if (pinned->at[i] != fs->super_buffer)
 			send_home(&batch, pinned->at[i]);
 	err = tinyfs_batch_finish(&batch);
@@ -235,6 +236,8 @@ static void unlock_journal(struct tinyfs_journal *journal)
 	memalloc_nofs_restore(journal->step_nofs);
 	mutex_unlock(&journal->lock);
 }
+
+DEFINE_GUARD(journal, struct tinyfs_journal *, lock_journal(_T), unlock_journal(_T))
 
 static bool lacks_space(const struct tinyfs_fs *fs, enum tinyfs_need need)
 {
@@ -286,19 +289,16 @@ static int make_durable(struct super_block *sb, bool go_home)
 	struct tinyfs_journal *journal = &tinyfs_fs(sb)->journal;
 	int err;
 
-	lock_journal(journal);
+	guard(journal)(journal);
 	if (tinyfs_failed(sb))
-		err = -EIO;
-	else if (go_home && journal->pinned.count)
+		return -EIO;
+	if (go_home && journal->pinned.count)
 		err = checkpoint(sb);
 	else if (journal->changed.count)
 		err = write_record(sb);
 	else
 		err = blkdev_issue_flush(sb->s_bdev);
-	if (err)
-		tinyfs_fail(sb, "a journal commit", err);
-	unlock_journal(journal);
-	return err;
+	return err ? tinyfs_fail(sb, "a journal commit", err) : 0;
 }
 
 /* Makes all finished steps and all finished writes of file data durable. */
@@ -322,15 +322,30 @@ int tinyfs_checkpoint(struct super_block *sb)
 	return make_durable(sb, true);
 }
 
+/* FS_IOC_SHUTDOWN: leaves the disk as a crash would, after saving what @how says. */
+int tinyfs_shut_down(struct super_block *sb, u32 how)
+{
+	int err = 0;
+
+	if (how > FS_SHUTDOWN_FLAGS_NOLOGFLUSH)
+		return -EINVAL;
+	guard(rwsem_read)(&sb->s_umount);
+	if (how != FS_SHUTDOWN_FLAGS_NOLOGFLUSH && !sb_rdonly(sb) && !tinyfs_failed(sb))
+		err = how == FS_SHUTDOWN_FLAGS_LOGFLUSH ? tinyfs_commit(sb) : sync_filesystem(sb);
+	guard(mutex)(&tinyfs_fs(sb)->journal.lock);
+	WRITE_ONCE(tinyfs_fs(sb)->failed, true);
+	tinyfs_log(sb, KERN_NOTICE, "shut down; nothing more is written");
+	return err;
+}
+
 /* Bounds what a crash loses, and how long freed blocks wait. */
 static void checkpoint_on_timer(struct work_struct *work)
 {
 	struct tinyfs_fs *fs = container_of(work, struct tinyfs_fs, journal.timer.work);
 
-	lock_journal(&fs->journal);
+	guard(journal)(&fs->journal);
 	if (fs->journal.pinned.count && !tinyfs_failed(fs->sb))
 		checkpoint(fs->sb);
-	unlock_journal(&fs->journal);
 }
 
 /*
@@ -342,15 +357,13 @@ int tinyfs_journal_start(struct super_block *sb)
 	struct tinyfs_journal *journal = &tinyfs_fs(sb)->journal;
 	int err;
 
-	lock_journal(journal);
+	guard(journal)(journal);
 	/* After a mere reboot the last record may still be in the device's cache. */
 	err = journal->head ? blkdev_issue_flush(sb->s_bdev) : 0;
-	if (!err) {
-		journal->sequence++;
-		err = checkpoint(sb);
-	}
-	unlock_journal(journal);
-	return err;
+	if (err)
+		return err;
+	journal->sequence++;
+	return checkpoint(sb);
 }
 
 int tinyfs_journal_init(struct super_block *sb)
@@ -364,23 +377,20 @@ int tinyfs_journal_init(struct super_block *sb)
 	journal->sequence = le64_to_cpu(fs->super->journal_sequence);
 	journal->changed.at = kvcalloc(journal->blocks, sizeof(void *), GFP_KERNEL);
 	journal->pinned.at = kvcalloc(journal->blocks, sizeof(void *), GFP_KERNEL);
-	journal->record = alloc_page(GFP_KERNEL | __GFP_ZERO);
-	if (!journal->changed.at || !journal->pinned.at || !journal->record)
-		return -ENOMEM;
-	return 0;
+	journal->record = (void *)get_zeroed_page(GFP_KERNEL);
+	return journal->changed.at && journal->pinned.at && journal->record ? 0 : -ENOMEM;
 }
 
 /* Also undoes a tinyfs_journal_init() that failed or never ran. */
 void tinyfs_journal_destroy(struct super_block *sb)
 {
 	struct tinyfs_journal *journal = &tinyfs_fs(sb)->journal;
-	u32 i;
 
 	if (!journal->blocks)
 		return;
 	cancel_delayed_work_sync(&journal->timer);
 	/* What never went home must not pass for the disk's contents. */
-	for (i = 0; i < journal->pinned.count; i++) {
+	for (u32 i = 0; i < journal->pinned.count; i++) {
 		clear_buffer_uptodate(journal->pinned.at[i]);
 		clear_buffer_checked(journal->pinned.at[i]);
 		clear_buffer_changed(journal->pinned.at[i]);
@@ -389,6 +399,5 @@ void tinyfs_journal_destroy(struct super_block *sb)
 	tinyfs_release_held(sb);
 	kvfree(journal->changed.at);
 	kvfree(journal->pinned.at);
-	if (journal->record)
-		__free_page(journal->record);
+	free_page((unsigned long)journal->record);
 }

@@ -25,9 +25,17 @@ static struct dentry *tinyfs_lookup(struct inode *dir, struct dentry *dentry,
 	return d_splice_alias(inode, dentry);
 }
 
-static void touch_and_store(struct inode *inode, int which)
+/* @dir has gained or lost an entry. */
+static void store_directory(struct inode *dir)
 {
-	tinyfs_touch(inode, which);
+	tinyfs_touch(dir);
+	tinyfs_store_inode(dir);
+}
+
+/* @inode has gained or lost a name. */
+static void store_named(struct inode *inode)
+{
+	inode_set_ctime_current(inode);
 	tinyfs_store_inode(inode);
 }
 
@@ -43,7 +51,7 @@ static int drop_parent_link(struct inode *dir, const struct inode *child)
 	if (!S_ISDIR(child->i_mode))
 		return 0;
 	if (dir->i_nlink <= 2)
-		return tinyfs_corrupt(dir->i_sb, "inode %lu has too few links", dir->i_ino);
+		return tinyfs_corrupt_inode(dir, "has too few links");
 	drop_nlink(dir);
 	return 0;
 }
@@ -57,7 +65,7 @@ static int drop_link(struct inode *dir, struct inode *inode)
 		drop_nlink(inode);
 	if (!inode->i_nlink)
 		tinyfs_orphan_add(inode);
-	touch_and_store(inode, S_CTIME);
+	store_named(inode);
 	return drop_parent_link(dir, inode);
 }
 
@@ -71,14 +79,14 @@ static int add_new_entry(struct inode *dir, struct dentry *dentry, struct inode 
 		return err;
 	trace_tinyfs_create(dir, dentry, inode);
 	add_parent_link(dir, inode);
-	touch_and_store(dir, S_MTIME);
+	store_directory(dir);
 	return 0;
 }
 
 /* Drops a new inode whose creation failed, placed on the disk or not. */
 static int give_up(struct inode *inode, int err)
 {
-	if (inode->i_state & I_NEW)
+	if (inode_state_read_once(inode) & I_NEW)
 		discard_new_inode(inode);
 	else
 		iput(inode);
@@ -106,15 +114,16 @@ static int tinyfs_mknod(struct mnt_idmap *idmap, struct inode *dir,
 }
 
 static int tinyfs_create(struct mnt_idmap *idmap, struct inode *dir,
-			 struct dentry *dentry, umode_t mode, bool exclusive)
+			 struct dentry *dentry, umode_t mode)
 {
 	return tinyfs_mknod(idmap, dir, dentry, mode, 0);
 }
 
-static int tinyfs_mkdir(struct mnt_idmap *idmap, struct inode *dir,
-			struct dentry *dentry, umode_t mode)
+/* NULL says that @dentry itself has become the directory's. */
+static struct dentry *tinyfs_mkdir(struct mnt_idmap *idmap, struct inode *dir,
+				   struct dentry *dentry, umode_t mode)
 {
-	return tinyfs_mknod(idmap, dir, dentry, S_IFDIR | mode, 0);
+	return ERR_PTR(tinyfs_mknod(idmap, dir, dentry, S_IFDIR | mode, 0));
 }
 
 static int tinyfs_symlink(struct mnt_idmap *idmap, struct inode *dir,
@@ -170,8 +179,8 @@ static int add_link(struct inode *dir, struct dentry *dentry, struct inode *inod
 	if (!inode->i_nlink)
 		tinyfs_orphan_remove(inode);
 	inc_nlink(inode);
-	touch_and_store(inode, S_CTIME);
-	touch_and_store(dir, S_MTIME);
+	store_named(inode);
+	store_directory(dir);
 	return 0;
 }
 
@@ -203,7 +212,7 @@ static int remove_entry(struct inode *dir, struct dentry *dentry)
 		  tinyfs_dir_remove(dir, key) ?: drop_link(dir, inode);
 
 	if (!err)
-		touch_and_store(dir, S_MTIME);
+		store_directory(dir);
 	return err;
 }
 
@@ -223,7 +232,7 @@ static int move_inode(struct inode *inode, struct inode *from, struct inode *to,
 
 	if (err)
 		return err;
-	touch_and_store(inode, S_CTIME);
+	store_named(inode);
 	add_parent_link(to, inode);
 	return drop_parent_link(from, inode);
 }
@@ -246,8 +255,8 @@ static int rename_entry(struct inode *old_dir, struct dentry *old,
 	else
 		err = tinyfs_dir_remove(old_dir, old_key) ?:
 		      target ? drop_link(new_dir, target) : 0;
-	touch_and_store(old_dir, S_MTIME);
-	touch_and_store(new_dir, S_MTIME);
+	store_directory(old_dir);
+	store_directory(new_dir);
 	return err;
 }
 

@@ -56,12 +56,9 @@ void tinyfs_orphan_remove(struct inode *inode)
  */
 void tinyfs_orphan_abandon(struct inode *inode, int err)
 {
-	struct tinyfs_journal *journal = &tinyfs_fs(inode->i_sb)->journal;
-
-	mutex_lock(&journal->lock);
+	guard(mutex)(&tinyfs_fs(inode->i_sb)->journal.lock);
 	tinyfs_fail(inode->i_sb, "freeing the blocks of an inode", err);
 	list_del_init(&tinyfs_info(inode)->orphan);
-	mutex_unlock(&journal->lock);
 }
 
 /* Frees an orphan's blocks past its size. It stays one only if it has no link. */
@@ -90,7 +87,7 @@ int tinyfs_recover_orphans(struct super_block *sb)
 		if (IS_ERR(inode))
 			return PTR_ERR(inode);
 		if (inode->i_nlink && !S_ISREG(inode->i_mode)) {
-			err = tinyfs_corrupt(sb, "inode %lu cannot be an orphan", inode->i_ino);
+			err = tinyfs_corrupt_inode(inode, "cannot be an orphan");
 		} else {
 			list_add(&tinyfs_info(inode)->orphan, &fs->orphans);
 			if (inode->i_nlink)

@@ -30,32 +30,29 @@ static bool opens_next_record(const struct tinyfs_journal *journal,
 static int check_record(struct super_block *sb)
 {
 	struct tinyfs_journal *journal = &tinyfs_fs(sb)->journal;
-	struct buffer_head *bh = read_journal(sb, journal->head);
+	struct buffer_head *first __free(brelse) = read_journal(sb, journal->head);
 	const struct tinyfs_record *record;
-	u32 count, expected, crc = 0, i;
-	bool valid;
+	u32 count, crc = 0;
 
-	if (IS_ERR(bh))
-		return PTR_ERR(bh);
-	record = (void *)bh->b_data;
-	valid = opens_next_record(journal, record);
-	count = le32_to_cpu(record->count);
-	expected = le32_to_cpu(record->images_checksum);
-	brelse(bh);
-	if (!valid)
+	if (IS_ERR(first))
+		return PTR_ERR(first);
+	record = (void *)first->b_data;
+	if (!opens_next_record(journal, record))
 		return 0;
 
+	count = le32_to_cpu(record->count);
 	trace_tinyfs_journal_replay(sb, 1 + count);
 	tinyfs_read_ahead(sb, TINYFS_JOURNAL_START + journal->head + 1, count, "journal");
-	for (i = 1; valid && i <= count; i++) {
-		bh = read_journal(sb, journal->head + i);
+	for (u32 i = 1; i <= count; i++) {
+		struct buffer_head *bh __free(brelse) = read_journal(sb, journal->head + i);
+
 		if (IS_ERR(bh))
 			return PTR_ERR(bh);
-		valid = tinyfs_is_sealed(tinyfs_header(bh));
+		if (!tinyfs_is_sealed(tinyfs_header(bh)))
+			return 0;
 		crc = tinyfs_crc(crc, &tinyfs_header(bh)->checksum, sizeof(__le32));
-		brelse(bh);
 	}
-	return valid && crc == expected ? count : 0;
+	return crc == le32_to_cpu(record->images_checksum) ? count : 0;
 }
 
 static bool may_go_home(struct tinyfs_fs *fs, const struct tinyfs_header *image)
@@ -74,7 +71,7 @@ static bool may_go_home(struct tinyfs_fs *fs, const struct tinyfs_header *image)
 
 static int restore(struct super_block *sb, const struct tinyfs_header *image)
 {
-	struct buffer_head *bh;
+	struct buffer_head *bh __free(brelse) = NULL;
 
 	if (!may_go_home(tinyfs_fs(sb), image))
 		return tinyfs_corrupt(sb, "the journal holds an impossible block %llu",
@@ -88,23 +85,17 @@ static int restore(struct super_block *sb, const struct tinyfs_header *image)
 	clear_buffer_checked(bh);
 	unlock_buffer(bh);
 	tinyfs_pin(sb, bh);
-	brelse(bh);
 	return 0;
 }
 
-static int restore_record(struct super_block *sb, u32 count)
+static int restore_record(struct super_block *sb, u32 head, u32 count)
 {
-	struct tinyfs_journal *journal = &tinyfs_fs(sb)->journal;
 	int err = 0;
-	u32 i;
 
-	for (i = 1; !err && i <= count; i++) {
-		struct buffer_head *bh = read_journal(sb, journal->head + i);
+	for (u32 i = 1; !err && i <= count; i++) {
+		struct buffer_head *bh __free(brelse) = read_journal(sb, head + i);
 
-		if (IS_ERR(bh))
-			return PTR_ERR(bh);
-		err = restore(sb, tinyfs_header(bh));
-		brelse(bh);
+		err = IS_ERR(bh) ? PTR_ERR(bh) : restore(sb, tinyfs_header(bh));
 	}
 	return err;
 }
@@ -120,7 +111,7 @@ int tinyfs_replay(struct super_block *sb)
 
 		if (!count)
 			break;
-		err = count < 0 ? count : restore_record(sb, count);
+		err = count < 0 ? count : restore_record(sb, journal->head, count);
 		if (err)
 			return err;
 		journal->head += 1 + count;

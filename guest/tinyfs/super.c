@@ -30,7 +30,6 @@ static struct inode *tinyfs_alloc_inode(struct super_block *sb)
 		return NULL;
 	memset(info, 0, offsetof(struct tinyfs_inode_info, inode));
 	init_rwsem(&info->tree_lock);
-	spin_lock_init(&info->recent_lock);
 	INIT_LIST_HEAD(&info->orphan);
 	return &info->inode;
 }
@@ -78,6 +77,8 @@ static int tinyfs_show_options(struct seq_file *file, struct dentry *root)
 {
 	if (tinyfs_fs(root->d_sb)->discard)
 		seq_puts(file, ",discard");
+	if (tinyfs_fs(root->d_sb)->norecovery)
+		seq_puts(file, ",norecovery");
 	return 0;
 }
 
@@ -120,9 +121,8 @@ static int check_features(struct super_block *sb, const char *set, __le32 featur
 {
 	if (!features)
 		return 0;
-	tinyfs_error(sb, "unknown %s feature bit %lu; a newer tinyfs is needed",
-		     set, __ffs(le32_to_cpu(features)));
-	return -EINVAL;
+	return tinyfs_error(sb, -EINVAL, "unknown %s feature bit %lu; a newer tinyfs is needed",
+			    set, __ffs(le32_to_cpu(features)));
 }
 
 /* Is this a tinyfs that we can read? */
@@ -130,16 +130,13 @@ static int check_identity(struct super_block *sb)
 {
 	const struct tinyfs_super *super = tinyfs_fs(sb)->super;
 
-	if (le32_to_cpu(super->header.kind) != TINYFS_KIND_SUPER) {
-		/* Even under SB_SILENT, which BusyBox passes with every mount. */
-		tinyfs_error(sb, "no tinyfs on this device; mkfs.tinyfs makes one");
-		return -EINVAL;
-	}
-	if (le32_to_cpu(super->version) != TINYFS_VERSION) {
-		tinyfs_error(sb, "unknown format version %u; this module reads version %u",
-			     le32_to_cpu(super->version), TINYFS_VERSION);
-		return -EINVAL;
-	}
+	/* This is logged even under SB_SILENT, which BusyBox passes with every mount. */
+	if (le32_to_cpu(super->header.kind) != TINYFS_KIND_SUPER)
+		return tinyfs_error(sb, -EINVAL, "no tinyfs on this device; mkfs.tinyfs makes one");
+	if (le32_to_cpu(super->version) != TINYFS_VERSION)
+		return tinyfs_error(sb, -EINVAL,
+				    "unknown format version %u; this module reads version %u",
+				    le32_to_cpu(super->version), TINYFS_VERSION);
 	if (!tinyfs_is_sealed(&super->header) || super->header.block)
 		return tinyfs_corrupt(sb, "the superblock has a wrong checksum");
 	return check_features(sb, "incompatible", super->incompatible_features);
@@ -153,13 +150,12 @@ static int lay_out(struct super_block *sb)
 	u64 device_blocks = bdev_nr_bytes(sb->s_bdev) >> TINYFS_BLOCK_BITS;
 	u32 journal_blocks = le32_to_cpu(fs->super->journal_blocks);
 	u64 inodes = le32_to_cpu(fs->super->inode_count);
-	int table;
 
 	fs->table_blocks[TINYFS_BLOCK_BITMAP] = DIV_ROUND_UP(blocks, TINYFS_BITS_PER_BITMAP);
 	fs->table_blocks[TINYFS_INODE_BITMAP] = DIV_ROUND_UP(inodes, TINYFS_BITS_PER_BITMAP);
 	fs->table_blocks[TINYFS_INODE_TABLE] = DIV_ROUND_UP(inodes, TINYFS_INODES_PER_BLOCK);
 	fs->data_start = TINYFS_JOURNAL_START + (u64)journal_blocks;
-	for (table = 0; table < TINYFS_TABLES; table++) {
+	for (int table = 0; table < TINYFS_TABLES; table++) {
 		fs->table_start[table] = fs->data_start;
 		fs->data_start += fs->table_blocks[table];
 	}
@@ -183,9 +179,8 @@ static int check_counts(struct super_block *sb)
 	const struct tinyfs_fs *fs = tinyfs_fs(sb);
 	bool sound = le64_to_cpu(fs->super->free_blocks) <= fs->data_blocks &&
 		     le32_to_cpu(fs->super->free_inodes) < fs->inode_count;
-	int table;
 
-	for (table = 0; table < TINYFS_TABLES; table++)
+	for (int table = 0; table < TINYFS_TABLES; table++)
 		sound &= tinyfs_initialised(fs, table) <= fs->table_blocks[table];
 	return sound ? 0 : tinyfs_corrupt(sb, "the superblock's counts are impossible");
 }
@@ -196,10 +191,8 @@ static int load_super(struct super_block *sb)
 	struct buffer_head *bh;
 
 	if (bdev_nr_bytes(sb->s_bdev) < TINYFS_BLOCK_SIZE ||
-	    !sb_set_blocksize(sb, TINYFS_BLOCK_SIZE)) {
-		tinyfs_error(sb, "the device cannot hold blocks of 4 KiB");
-		return -EINVAL;
-	}
+	    !sb_set_blocksize(sb, TINYFS_BLOCK_SIZE))
+		return tinyfs_error(sb, -EINVAL, "the device cannot hold blocks of 4 KiB");
 	/* Start from what the device holds, not from what was cached of it. */
 	sync_blockdev(sb->s_bdev);
 	invalidate_bdev(sb->s_bdev);
@@ -211,7 +204,7 @@ static int load_super(struct super_block *sb)
 
 	/* Replay may bring a newer superblock, which needs checking again. */
 	return check_identity(sb) ?: lay_out(sb) ?: tinyfs_journal_init(sb) ?:
-	       tinyfs_replay(sb) ?: check_identity(sb) ?: check_counts(sb);
+	       (fs->norecovery ? 0 : tinyfs_replay(sb)) ?: check_identity(sb) ?: check_counts(sb);
 }
 
 /* Tells the VFS what this filesystem is and can do. */
@@ -236,14 +229,15 @@ static void describe(struct super_block *sb)
 	 * the end of that writeback could cover bytes that were not in it.
 	 */
 	sb->s_iflags |= SB_I_STABLE_WRITES;
+	sb->s_iflags |= SB_I_CGROUPWB;	/* iomap charges writeback to the writer */
 }
 
 static int start_writing(struct super_block *sb)
 {
-	if (tinyfs_failed(sb)) {
-		tinyfs_error(sb, "read-only since an error; unmount it first");
-		return -EROFS;
-	}
+	if (tinyfs_failed(sb))
+		return tinyfs_error(sb, -EROFS, "stopped by an error or shutdown; unmount it first");
+	if (tinyfs_fs(sb)->norecovery)
+		return tinyfs_error(sb, -EINVAL, "a mount with norecovery must be read-only");
 	return check_features(sb, "write", tinyfs_fs(sb)->super->write_features) ?:
 	       tinyfs_journal_start(sb) ?: tinyfs_recover_orphans(sb);
 }
@@ -262,41 +256,35 @@ static int load_root(struct super_block *sb)
 	return sb->s_root ? 0 : -ENOMEM;
 }
 
-/* What the words after "-o" asked for. */
-struct options {
-	bool discard;
-};
-
-static void apply_options(struct super_block *sb, const struct options *options)
+static void set_discard(struct super_block *sb, bool wanted)
 {
 	bool able = bdev_max_discard_sectors(sb->s_bdev);
 
-	if (options->discard && !able)
+	if (wanted && !able)
 		tinyfs_log(sb, KERN_WARNING, "the device cannot discard; option ignored");
-	WRITE_ONCE(tinyfs_fs(sb)->discard, options->discard && able);
+	WRITE_ONCE(tinyfs_fs(sb)->discard, wanted && able);
 }
 
 static int tinyfs_fill_super(struct super_block *sb, struct fs_context *context)
 {
-	struct tinyfs_fs *fs = kzalloc(sizeof(*fs), GFP_KERNEL);
+	struct tinyfs_fs *fs = kmemdup(context->fs_private, sizeof(*fs), GFP_KERNEL);
 	int err;
 
 	if (!fs)
 		return -ENOMEM;
 	sb->s_fs_info = fs;
 	fs->sb = sb;
+	set_discard(sb, fs->discard);
 	INIT_LIST_HEAD(&fs->orphans);
 	xa_init(&fs->busy_bitmaps);
 	spin_lock_init(&fs->ioend_lock);
 	INIT_LIST_HEAD(&fs->ioends);
 	INIT_WORK(&fs->ioend_work, tinyfs_finish_writeback);
-	ratelimit_state_init(&fs->log_limit, DEFAULT_RATELIMIT_INTERVAL, DEFAULT_RATELIMIT_BURST);
-	fs->workqueue = alloc_workqueue("tinyfs/%s", WQ_MEM_RECLAIM, 0, sb->s_id);
+	fs->workqueue = alloc_workqueue("tinyfs/%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, sb->s_id);
 
 	err = fs->workqueue ? load_super(sb) : -ENOMEM;
 	if (!err) {
 		describe(sb);
-		apply_options(sb, context->fs_private);
 		err = load_root(sb);
 	}
 	if (err) {
@@ -324,11 +312,14 @@ static int tinyfs_get_tree(struct fs_context *context)
 static int tinyfs_reconfigure(struct fs_context *context)
 {
 	struct super_block *sb = context->root->d_sb;
+	const struct tinyfs_fs *options = context->fs_private;
 	bool read_only = context->sb_flags & SB_RDONLY;
 	int err;
 
 	trace_tinyfs_remount(sb);
-	apply_options(sb, context->fs_private);
+	if (options->norecovery && !tinyfs_fs(sb)->norecovery)
+		return tinyfs_error(sb, -EINVAL, "too late for norecovery; unmount it first");
+	set_discard(sb, options->discard);
 	if (!(context->sb_flags_mask & SB_RDONLY) || read_only == sb_rdonly(sb))
 		return 0;
 	if (!read_only)
@@ -338,21 +329,25 @@ static int tinyfs_reconfigure(struct fs_context *context)
 	return tinyfs_failed(sb) ? 0 : err;
 }
 
+enum { OPTION_DISCARD, OPTION_NORECOVERY };
+
 static const struct fs_parameter_spec tinyfs_parameters[] = {
-	fsparam_flag_no("discard", 0),
+	fsparam_flag_no("discard", OPTION_DISCARD),
+	fsparam_flag("norecovery", OPTION_NORECOVERY),
 	{}
 };
 
 static int tinyfs_parse_param(struct fs_context *context, struct fs_parameter *parameter)
 {
-	struct options *options = context->fs_private;
+	struct tinyfs_fs *options = context->fs_private;
 	struct fs_parse_result result;
 	int option = fs_parse(context, tinyfs_parameters, parameter, &result);
 
-	if (option < 0)
-		return option;
-	options->discard = !result.negated;
-	return 0;
+	if (option == OPTION_DISCARD)
+		options->discard = !result.negated;
+	if (option == OPTION_NORECOVERY)
+		options->norecovery = true;
+	return min(option, 0);
 }
 
 static void tinyfs_free_context(struct fs_context *context)
@@ -367,9 +362,10 @@ static const struct fs_context_operations tinyfs_context_operations = {
 	.free = tinyfs_free_context,
 };
 
+/* The options gather in a blank tinyfs_fs, which a mount starts from. */
 static int tinyfs_init_fs_context(struct fs_context *context)
 {
-	struct options *options = kzalloc(sizeof(*options), GFP_KERNEL);
+	struct tinyfs_fs *options = kzalloc(sizeof(*options), GFP_KERNEL);
 
 	if (!options)
 		return -ENOMEM;

@@ -24,24 +24,18 @@
  *   folio lock
  *   journal.lock               all changes to metadata, one step at a time
  *   tree_lock                  an inode's tree, against readers
- *   recent_lock                an inode's most recent extent
  */
 #ifndef TINYFS_H
 #define TINYFS_H
 
 #include <linux/blkdev.h>
 #include <linux/buffer_head.h>
-#include <linux/fs.h>
-#include <linux/ratelimit.h>
 #include <linux/siphash.h>
 #include <linux/slab.h>
-#include <linux/workqueue.h>
-#include <linux/xarray.h>
 
 #include "compat.h"
 #include "format.h"
 
-#define EFSCORRUPTED		EUCLEAN
 #define TINYFS_SECTOR_SHIFT	(TINYFS_BLOCK_BITS - SECTOR_SHIFT)
 
 static_assert(PAGE_SIZE == TINYFS_BLOCK_SIZE, "tinyfs needs 4 KiB pages");
@@ -59,7 +53,7 @@ struct tinyfs_journal {
 	u64 sequence;			/* of the next record */
 	struct tinyfs_buffers changed;	/* since the last commit */
 	struct tinyfs_buffers pinned;	/* since the last checkpoint */
-	struct page *record;
+	struct tinyfs_record *record;	/* a block */
 	bool order_data;		/* flush before the next record */
 	bool step_changed;		/* the open step cannot be given up */
 	unsigned int step_nofs;
@@ -96,8 +90,8 @@ struct tinyfs_fs {
 	struct workqueue_struct *workqueue;
 
 	bool discard;
+	bool norecovery;		/* the journal was not replayed */
 	bool failed;			/* nothing is written any more */
-	struct ratelimit_state log_limit;
 };
 
 /* An extent, or the hole between two. */
@@ -114,9 +108,9 @@ struct tinyfs_inode_info {
 	struct tinyfs_inode *disk;	/* in that block; the tree's root too */
 	struct rw_semaphore tree_lock;
 	u64 extent_version;		/* counts changes to the extents */
-	spinlock_t recent_lock;
-	struct tinyfs_mapping recent;	/* the extent that was last found */
 	loff_t disk_size;		/* trails i_size until writeback */
+	bool tail_is_zero;		/* on the disk, past the size; see data.c */
+	u32 failed_writebacks;
 	struct list_head orphan;
 	char *target;			/* of a symbolic link */
 	struct inode inode;
@@ -155,6 +149,9 @@ BUFFER_FNS(Checked, checked)
 BUFFER_FNS(Changed, changed)
 BUFFER_FNS(Pinned, pinned)
 
+/* A buffer that is declared __free(brelse) is let go at the end of its scope. */
+DEFINE_FREE(brelse, struct buffer_head *, if (!IS_ERR(_T)) brelse(_T))
+
 static inline struct tinyfs_header *tinyfs_header(const struct buffer_head *bh)
 {
 	return (struct tinyfs_header *)bh->b_data;
@@ -174,25 +171,25 @@ struct tinyfs_batch {
 
 typedef bool tinyfs_check_fn(struct super_block *sb, void *body);
 
-__printf(3, 4)
-void tinyfs_log(struct super_block *sb, const char *level, const char *fmt, ...);
-#define tinyfs_error(sb, fmt, ...) tinyfs_log(sb, KERN_ERR, fmt, ##__VA_ARGS__)
+#define tinyfs_log(sb, level, fmt, ...) \
+	printk_ratelimited(level "tinyfs (%s): " fmt "\n", (sb)->s_id, ##__VA_ARGS__)
+/* These log why, and are the error to return. */
+#define tinyfs_error(sb, err, fmt, ...) (tinyfs_log(sb, KERN_ERR, fmt, ##__VA_ARGS__), err)
 #define tinyfs_corrupt(sb, fmt, ...) \
-	(tinyfs_error(sb, "damaged: " fmt "; run fsck.tinyfs", ##__VA_ARGS__), \
-	 -EFSCORRUPTED)
+	tinyfs_error(sb, -EFSCORRUPTED, "damaged: " fmt "; run fsck.tinyfs", ##__VA_ARGS__)
+#define tinyfs_corrupt_inode(inode, fmt, ...) \
+	tinyfs_corrupt((inode)->i_sb, "inode %u " fmt, (u32)(inode)->i_ino, ##__VA_ARGS__)
 
 u32 tinyfs_crc(u32 crc, const void *bytes, size_t length);
 void tinyfs_seal(struct tinyfs_header *header);
 bool tinyfs_is_sealed(const struct tinyfs_header *header);
 const char *tinyfs_kind_name(const struct buffer_head *bh);
 void tinyfs_read_ahead(struct super_block *sb, u64 block, u32 count, const char *kind);
-struct buffer_head *tinyfs_read_raw(struct super_block *sb, u64 block,
-				    const char *kind);
+struct buffer_head *tinyfs_read_raw(struct super_block *sb, u64 block, const char *kind);
 struct buffer_head *tinyfs_read_block(struct super_block *sb, u64 block,
 				      u32 kind, tinyfs_check_fn *check);
-struct buffer_head *tinyfs_new_block(struct super_block *sb, u64 block,
-				     u32 kind);
-void tinyfs_batch_add(struct tinyfs_batch *batch, u64 block, struct page *page);
+struct buffer_head *tinyfs_new_block(struct super_block *sb, u64 block, u32 kind);
+void tinyfs_batch_add(struct tinyfs_batch *batch, u64 block, const void *bytes);
 int tinyfs_batch_finish(struct tinyfs_batch *batch);
 
 /* journal.c, replay.c */
@@ -218,6 +215,7 @@ void tinyfs_pin(struct super_block *sb, struct buffer_head *bh);
 int tinyfs_commit(struct super_block *sb);
 int tinyfs_checkpoint(struct super_block *sb);
 int tinyfs_fail(struct super_block *sb, const char *what, int err);
+int tinyfs_shut_down(struct super_block *sb, u32 how);
 int tinyfs_replay(struct super_block *sb);
 
 /* alloc.c, discard.c */
@@ -250,10 +248,8 @@ static inline u64 tinyfs_initialised(const struct tinyfs_fs *fs,
 	return le64_to_cpu(fs->super->initialised[table]);
 }
 
-struct buffer_head *tinyfs_read_table(struct super_block *sb,
-				      enum tinyfs_table table, u64 index);
-struct buffer_head *tinyfs_extend_table(struct super_block *sb,
-					enum tinyfs_table table, u64 index);
+struct buffer_head *tinyfs_read_table(struct super_block *sb, enum tinyfs_table table, u64 index);
+struct buffer_head *tinyfs_extend_table(struct super_block *sb, enum tinyfs_table table, u64 index);
 u32 tinyfs_bitmap_bits(const struct tinyfs_fs *fs, u64 index);
 u32 tinyfs_next_run(const void *bitmap, u32 size, u32 *bit);
 int tinyfs_alloc_blocks(struct inode *inode, struct tinyfs_request *request);
@@ -261,8 +257,7 @@ u32 tinyfs_freeable_tail(struct super_block *sb, u64 end);
 int tinyfs_free_blocks(struct inode *inode, u64 start, u32 count);
 int tinyfs_alloc_inode_number(struct super_block *sb, u32 *number);
 int tinyfs_free_inode_number(struct super_block *sb, u32 number);
-int tinyfs_hold_blocks(struct super_block *sb, u64 index, const void *bitmap,
-		       u32 count);
+int tinyfs_hold_blocks(struct super_block *sb, u64 index, const void *bitmap, u32 count);
 void tinyfs_release_held(struct super_block *sb);
 int tinyfs_trim(struct super_block *sb, struct fstrim_range *range);
 
@@ -293,6 +288,9 @@ struct tinyfs_cursor {
 	u32 depth;		/* of the leaf */
 	u64 low, high;		/* the keys that the leaf covers */
 };
+
+/* Declares a cursor that lets go of its item at the end of the scope. */
+#define TINYFS_CURSOR(name)	struct tinyfs_cursor name __cleanup(tinyfs_tree_release) = {}
 
 #define TINYFS_INDEX_MASK	(BIT_ULL(TINYFS_INDEX_BITS) - 1)
 
@@ -326,16 +324,13 @@ u32 tinyfs_node_length(struct tinyfs_view view, u32 slot);
 u32 tinyfs_node_rank(struct tinyfs_view view, u64 key);
 bool tinyfs_node_fits(struct tinyfs_view view, u32 length);
 u32 tinyfs_node_middle(struct tinyfs_view view);
-void tinyfs_node_insert(struct tinyfs_view view, u32 slot, u64 key,
-			const void *value, u32 length);
+void tinyfs_node_insert(struct tinyfs_view view, u32 slot, u64 key, const void *value, u32 length);
 void tinyfs_node_remove(struct tinyfs_view view, u32 slot);
 void tinyfs_node_move(struct tinyfs_view from, u32 first, struct tinyfs_view to);
 bool tinyfs_node_is_sound(struct super_block *sb, struct tinyfs_view view);
 
-int tinyfs_tree_first(struct tinyfs_cursor *cursor, struct inode *inode,
-		      u64 from, u64 to);
-int tinyfs_tree_last(struct tinyfs_cursor *cursor, struct inode *inode,
-		     u64 from, u64 to);
+int tinyfs_tree_first(struct tinyfs_cursor *cursor, struct inode *inode, u64 from, u64 to);
+int tinyfs_tree_last(struct tinyfs_cursor *cursor, struct inode *inode, u64 from, u64 to);
 int tinyfs_tree_next(struct tinyfs_cursor *cursor, u64 to);
 void tinyfs_tree_release(struct tinyfs_cursor *cursor);
 int tinyfs_tree_put(struct inode *inode, u64 key, const void *value, u32 length);
@@ -347,8 +342,7 @@ int tinyfs_find_name(struct tinyfs_cursor *cursor, struct inode *inode, u8 type,
 		     const struct qstr *name, u64 *free_key);
 struct qstr tinyfs_item_name(const struct tinyfs_cursor *cursor);
 int tinyfs_read_pieces(struct inode *inode, u64 key, void *bytes, u32 length);
-int tinyfs_write_pieces(struct inode *inode, u64 key, const void *bytes,
-			u32 length);
+int tinyfs_write_pieces(struct inode *inode, u64 key, const void *bytes, u32 length);
 int tinyfs_delete_pieces(struct inode *inode, u64 key, u32 length);
 
 /* extent.c */
@@ -356,8 +350,7 @@ int tinyfs_delete_pieces(struct inode *inode, u64 key, u32 length);
 #define TINYFS_FILE_BLOCKS	(TINYFS_MAX_FILE_SIZE >> TINYFS_BLOCK_BITS)
 
 int tinyfs_map(struct inode *inode, u64 logical, struct tinyfs_mapping *map);
-int tinyfs_map_for_write(struct inode *inode, u64 logical, u64 end,
-			 struct tinyfs_mapping *map);
+int tinyfs_map_for_write(struct inode *inode, u64 logical, u64 end, struct tinyfs_mapping *map);
 int tinyfs_mark_written(struct inode *inode, loff_t pos, loff_t end, bool unwritten);
 int tinyfs_unmap(struct inode *inode, u64 logical, u64 end);
 
@@ -368,7 +361,7 @@ struct inode *tinyfs_new_inode(struct mnt_idmap *idmap, struct inode *dir,
 			       umode_t mode, dev_t device);
 int tinyfs_place_inode(struct inode *inode);
 void tinyfs_store_inode(struct inode *inode);
-void tinyfs_touch(struct inode *inode, int which);
+void tinyfs_touch(struct inode *inode);
 int tinyfs_write_inode(struct inode *inode, struct writeback_control *wbc);
 void tinyfs_evict_inode(struct inode *inode);
 bool tinyfs_is_orphan(struct inode *inode);
@@ -383,8 +376,11 @@ int tinyfs_recover_orphans(struct super_block *sb);
 extern const struct iomap_ops tinyfs_iomap_ops;
 extern const struct iomap_dio_ops tinyfs_direct_write_ops;
 extern const struct address_space_operations tinyfs_address_operations;
+ssize_t tinyfs_write_cached(struct kiocb *iocb, struct iov_iter *from);
 void tinyfs_finish_writeback(struct work_struct *work);
+int tinyfs_write_back(struct inode *inode, loff_t pos, loff_t end);
 int tinyfs_zero_in_block(struct inode *inode, loff_t pos, loff_t end);
+int tinyfs_zero_tail(struct inode *inode, loff_t pos);
 
 /* file.c, truncate.c */
 
@@ -396,8 +392,7 @@ int tinyfs_fsync(struct file *file, loff_t start, loff_t end, int datasync);
 long tinyfs_ioctl(struct file *file, unsigned int command, unsigned long arg);
 int tinyfs_getattr(struct mnt_idmap *idmap, const struct path *path,
 		   struct kstat *stat, u32 mask, unsigned int flags);
-int tinyfs_setattr(struct mnt_idmap *idmap, struct dentry *dentry,
-		   struct iattr *attr);
+int tinyfs_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *attr);
 int tinyfs_resize(struct inode *inode, loff_t size);
 long tinyfs_fallocate(struct file *file, int mode, loff_t pos, loff_t length);
 
@@ -414,8 +409,7 @@ extern const struct inode_operations tinyfs_dir_inode_operations;
 extern const struct xattr_handler *tinyfs_xattr_handlers[];
 struct inode *tinyfs_dir_lookup(struct inode *dir, const struct qstr *name);
 int tinyfs_dir_find(struct inode *dir, const struct dentry *dentry, u64 *key);
-int tinyfs_dir_set(struct inode *dir, u64 key, const struct qstr *name,
-		   struct inode *inode);
+int tinyfs_dir_set(struct inode *dir, u64 key, const struct qstr *name, struct inode *inode);
 int tinyfs_dir_remove(struct inode *dir, u64 key);
 int tinyfs_dir_check_empty(struct inode *dir);
 ssize_t tinyfs_listxattr(struct dentry *dentry, char *list, size_t size);

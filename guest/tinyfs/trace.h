@@ -231,18 +231,10 @@ DECLARE_EVENT_CLASS(tinyfs_record_class,
 TINYFS_RECORD_EVENT(tinyfs_journal_commit);
 TINYFS_RECORD_EVENT(tinyfs_journal_replay);
 
-TRACE_EVENT(tinyfs_journal_checkpoint,
-	TP_PROTO(struct super_block *sb, u32 buffers),
-	TP_ARGS(sb, buffers),
-	TP_STRUCT__entry(
-		__field(dev_t, dev)
-		__field(u32, buffers)
-	),
-	TP_fast_assign(
-		__entry->dev = sb->s_dev;
-		__entry->buffers = buffers;
-	),
-	TP_printk("dev=%u:%u buffers=%u", TINYFS_DEV, __entry->buffers)
+DEFINE_EVENT_PRINT(tinyfs_record_class, tinyfs_journal_checkpoint,
+	TP_PROTO(struct super_block *sb, u32 count),
+	TP_ARGS(sb, count),
+	TP_printk("dev=%u:%u buffers=%u", TINYFS_DEV, __entry->count)
 );
 
 #endif

@@ -33,7 +33,7 @@ static struct tinyfs_place *leaf_of(struct tinyfs_cursor *cursor)
 	return &cursor->path[cursor->depth];
 }
 
-/* Lets go of the item. A cursor that found nothing needs no release. */
+/* Lets go of the item, if there is one. */
 void tinyfs_tree_release(struct tinyfs_cursor *cursor)
 {
 	for (; cursor->depth; cursor->depth--)
@@ -75,8 +75,7 @@ static int descend(struct tinyfs_cursor *cursor, u64 key)
 		return PTR_ERR(bh);
 	if (!belongs_below(cursor, view, block_view(bh))) {
 		brelse(bh);
-		return tinyfs_corrupt(sb, "block %llu is out of place in the tree of inode %lu",
-				      block, cursor->inode->i_ino);
+		return tinyfs_corrupt_inode(cursor->inode, "has tree block %llu out of place", block);
 	}
 	cursor->path[++cursor->depth] = (struct tinyfs_place){ block_view(bh), bh };
 	return 0;
@@ -88,8 +87,8 @@ static int walk(struct tinyfs_cursor *cursor, struct inode *inode, u64 key)
 	struct tinyfs_inode_info *info = tinyfs_info(inode);
 	struct tinyfs_place *leaf;
 
+	tinyfs_tree_release(cursor);
 	cursor->inode = inode;
-	cursor->depth = 0;
 	cursor->low = 0;
 	cursor->high = U64_MAX;
 	cursor->path[0].view = (struct tinyfs_view){ (void *)info->disk->root, TINYFS_ROOT_SIZE };
@@ -98,10 +97,8 @@ static int walk(struct tinyfs_cursor *cursor, struct inode *inode, u64 key)
 	while ((leaf = leaf_of(cursor))->view.node->level) {
 		int err = descend(cursor, key);
 
-		if (err) {
-			tinyfs_tree_release(cursor);
+		if (err)
 			return err;
-		}
 	}
 	leaf->slot = key ? tinyfs_node_rank(leaf->view, key - 1) : 0;
 	return 0;
@@ -129,7 +126,6 @@ int tinyfs_tree_first(struct tinyfs_cursor *cursor, struct inode *inode,
 
 		if (err || show_item(cursor, from, to))
 			return err;
-		tinyfs_tree_release(cursor);
 		if (cursor->high >= to)
 			return -ENOENT;
 	}
@@ -146,7 +142,6 @@ int tinyfs_tree_last(struct tinyfs_cursor *cursor, struct inode *inode,
 			return err;
 		if (leaf_of(cursor)->slot-- && show_item(cursor, from, to))
 			return 0;
-		tinyfs_tree_release(cursor);
 		if (cursor->low <= from)
 			return -ENOENT;
 	}
@@ -158,7 +153,6 @@ int tinyfs_tree_next(struct tinyfs_cursor *cursor, u64 to)
 	leaf_of(cursor)->slot++;
 	if (show_item(cursor, 0, to))
 		return 0;
-	tinyfs_tree_release(cursor);
 	if (cursor->high >= to)
 		return -ENOENT;
 	return tinyfs_tree_first(cursor, cursor->inode, cursor->high + 1, to);
@@ -185,7 +179,7 @@ static void link_child(struct tinyfs_view parent, u32 slot, u64 key,
 /* Moves the root's items into a new block, which becomes its only child. */
 static int grow(struct inode *inode, struct tinyfs_place *root)
 {
-	struct buffer_head *bh;
+	struct buffer_head *bh __free(brelse) = NULL;
 
 	if (le16_to_cpu(root->view.node->level) == TINYFS_MAX_LEVEL)
 		return -EFBIG;
@@ -197,7 +191,6 @@ static int grow(struct inode *inode, struct tinyfs_place *root)
 	link_child(root->view, 0, 0, bh);
 	tinyfs_change(inode->i_sb, root->buffer);
 	tinyfs_change(inode->i_sb, bh);
-	brelse(bh);
 	return 0;
 }
 
@@ -205,7 +198,7 @@ static int grow(struct inode *inode, struct tinyfs_place *root)
 static int split(struct inode *inode, struct tinyfs_place *parent,
 		 struct tinyfs_place *full)
 {
-	struct buffer_head *bh = new_node(inode);
+	struct buffer_head *bh __free(brelse) = new_node(inode);
 	struct tinyfs_view sibling;
 
 	if (IS_ERR(bh))
@@ -218,7 +211,6 @@ static int split(struct inode *inode, struct tinyfs_place *parent,
 	tinyfs_change(inode->i_sb, parent->buffer);
 	tinyfs_change(inode->i_sb, full->buffer);
 	tinyfs_change(inode->i_sb, bh);
-	brelse(bh);
 	return 0;
 }
 
@@ -251,15 +243,13 @@ static int put_in_leaf(struct tinyfs_cursor *cursor, u64 key, const void *value,
 /* Adds an item, or replaces one by another of the same length. */
 int tinyfs_tree_put(struct inode *inode, u64 key, const void *value, u32 length)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err;
 
 	lockdep_assert_held_write(&tinyfs_info(inode)->tree_lock);
-	do {
-		err = walk(&cursor, inode, key) ?:
-		      put_in_leaf(&cursor, key, value, length);
-		tinyfs_tree_release(&cursor);
-	} while (err == -EAGAIN);
+	do
+		err = walk(&cursor, inode, key) ?: put_in_leaf(&cursor, key, value, length);
+	while (err == -EAGAIN);
 	return err;
 }
 
@@ -288,15 +278,11 @@ static int remove_item(struct tinyfs_cursor *cursor)
 
 int tinyfs_tree_delete(struct inode *inode, u64 key)
 {
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err = tinyfs_tree_first(&cursor, inode, key, key);
 
 	lockdep_assert_held_write(&tinyfs_info(inode)->tree_lock);
 	if (err == -ENOENT)
-		return tinyfs_corrupt(inode->i_sb, "inode %lu lacks item %#llx",
-				      inode->i_ino, key);
-	if (!err)
-		err = remove_item(&cursor);
-	tinyfs_tree_release(&cursor);
-	return err;
+		return tinyfs_corrupt_inode(inode, "lacks item %#llx", key);
+	return err ?: remove_item(&cursor);
 }

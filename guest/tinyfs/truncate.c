@@ -3,8 +3,6 @@
  * Changing a file's size and shape: truncate, fallocate and punching holes.
  *
  * Cached pages go before their blocks do, so no I/O can reach a freed block.
- * The bytes between the size and the end of its block may be anything on the
- * disk, so whoever grows a file zeroes them first.
  *
  * Locks: i_rwsem keeps writes out, invalidate_lock keeps out faults and
  * readahead, and inode_dio_wait() drains direct I/O that is under way.
@@ -35,12 +33,6 @@ static int store_size(struct inode *inode, loff_t size, bool shrinking)
 	return tinyfs_end(inode->i_sb, 0);
 }
 
-static int grow(struct inode *inode, loff_t size)
-{
-	return tinyfs_zero_in_block(inode, inode->i_size, size) ?:
-	       store_size(inode, size, false);
-}
-
 /*
  * mmap shows all of the last block, so its cut-off part has to be zeroed. That
  * must wait for the commit, or a crash could leave the old size with zeros.
@@ -55,7 +47,7 @@ static int zero_cut_tail(struct inode *inode, loff_t size)
 	err = tinyfs_map(inode, size >> TINYFS_BLOCK_BITS, &map);
 	if (err || !map.start || map.unwritten)
 		return err;
-	return tinyfs_commit(inode->i_sb) ?: tinyfs_zero_in_block(inode, size, LLONG_MAX);
+	return tinyfs_commit(inode->i_sb) ?: tinyfs_zero_tail(inode, size);
 }
 
 static int shrink(struct inode *inode, loff_t size)
@@ -65,6 +57,8 @@ static int shrink(struct inode *inode, loff_t size)
 
 	if (err)
 		return err;
+	if (cuts)
+		tinyfs_info(inode)->tail_is_zero = false;
 	truncate_pagecache(inode, size);
 	err = tinyfs_finish_truncate(inode);
 	return !err && cuts ? zero_cut_tail(inode, size) : err;
@@ -81,12 +75,14 @@ int tinyfs_resize(struct inode *inode, loff_t size)
 	inode_dio_wait(inode);
 	/* The new size on disk must not cover data that is only in the cache. */
 	if (size > disk_size)
-		err = filemap_write_and_wait_range(inode->i_mapping, disk_size, size - 1);
+		err = tinyfs_write_back(inode, disk_size, size);
 	if (err)
 		return err;
 	if (size != inode->i_size)
-		tinyfs_touch(inode, S_MTIME);
-	return size > inode->i_size ? grow(inode, size) : shrink(inode, size);
+		tinyfs_touch(inode);
+	if (size <= inode->i_size)
+		return shrink(inode, size);
+	return tinyfs_zero_tail(inode, size) ?: store_size(inode, size, false);
 }
 
 static int punch_hole(struct inode *inode, loff_t pos, loff_t end)
@@ -96,7 +92,7 @@ static int punch_hole(struct inode *inode, loff_t pos, loff_t end)
 	int err;
 
 	/* A large folio may outlive the hole in it, and must then be clean. */
-	err = filemap_write_and_wait_range(inode->i_mapping, pos, end - 1) ?:
+	err = tinyfs_write_back(inode, pos, end) ?:
 	      tinyfs_zero_in_block(inode, pos, min(first, end)) ?:
 	      tinyfs_zero_in_block(inode, max(first, last), end);
 	if (err || first >= last)

@@ -21,7 +21,7 @@ static int locate(struct inode *inode, const char *name, struct location *where)
 {
 	struct qstr full_name = QSTR_INIT(name, strlen(name));
 	const struct tinyfs_xattr *xattr;
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	int err;
 
 	*where = (struct location){};
@@ -32,16 +32,19 @@ static int locate(struct inode *inode, const char *name, struct location *where)
 	where->key = cursor.key;
 	where->value_length = le16_to_cpu(xattr->value_length);
 	where->length = sizeof(*xattr) + xattr->name_length + where->value_length;
-	tinyfs_tree_release(&cursor);
 	return 0;
 }
 
-static int read_value(struct inode *inode, const char *name, void *value, size_t size)
+static int tinyfs_xattr_get(const struct xattr_handler *handler, struct dentry *dentry,
+			    struct inode *inode, const char *suffix, void *value,
+			    size_t size)
 {
+	void *bytes __free(kfree) = NULL;
 	struct location where;
-	void *bytes;
-	int err = locate(inode, name, &where);
+	int err;
 
+	guard(rwsem_read)(&tinyfs_info(inode)->tree_lock);
+	err = locate(inode, xattr_full_name(handler, suffix), &where);
 	if (err || !where.length)
 		return err ?: -ENODATA;
 	if (!size)
@@ -54,20 +57,7 @@ static int read_value(struct inode *inode, const char *name, void *value, size_t
 	err = tinyfs_read_pieces(inode, where.key, bytes, where.length);
 	if (!err)
 		memcpy(value, bytes + where.length - where.value_length, where.value_length);
-	kfree(bytes);
 	return err ?: where.value_length;
-}
-
-static int tinyfs_xattr_get(const struct xattr_handler *handler, struct dentry *dentry,
-			    struct inode *inode, const char *suffix, void *value,
-			    size_t size)
-{
-	int result;
-
-	down_read(&tinyfs_info(inode)->tree_lock);
-	result = read_value(inode, xattr_full_name(handler, suffix), value, size);
-	up_read(&tinyfs_info(inode)->tree_lock);
-	return result;
 }
 
 /* In a step: replaces the attribute by the @length bytes of @xattr, or by none. */
@@ -86,11 +76,10 @@ static int replace(struct inode *inode, const char *name,
 	if (!old.key)
 		return -ENOSPC;
 
-	down_write(&tinyfs_info(inode)->tree_lock);
+	guard(rwsem_write)(&tinyfs_info(inode)->tree_lock);
 	err = tinyfs_delete_pieces(inode, old.key, old.length) ?:
 	      tinyfs_write_pieces(inode, old.key, xattr, length);
-	up_write(&tinyfs_info(inode)->tree_lock);
-	tinyfs_touch(inode, S_CTIME);
+	inode_set_ctime_current(inode);
 	tinyfs_store_inode(inode);
 	return err;
 }
@@ -102,8 +91,7 @@ static int tinyfs_xattr_set(const struct xattr_handler *handler, struct mnt_idma
 {
 	const char *name = xattr_full_name(handler, suffix);
 	size_t name_length = strlen(name), length = 0;
-	struct tinyfs_xattr *xattr = NULL;
-	int err;
+	struct tinyfs_xattr *xattr __free(kfree) = NULL;
 
 	if (name_length > TINYFS_MAX_NAME)
 		return -ERANGE;
@@ -119,10 +107,8 @@ static int tinyfs_xattr_set(const struct xattr_handler *handler, struct mnt_idma
 		memcpy(xattr->bytes, name, name_length);
 		memcpy(xattr->bytes + name_length, value, size);
 	}
-	err = tinyfs_begin(inode->i_sb, value ? TINYFS_NEED_SPACE : TINYFS_NEED_NOTHING) ?:
-	      tinyfs_end_for(inode, replace(inode, name, xattr, length, flags));
-	kfree(xattr);
-	return err;
+	return tinyfs_begin(inode->i_sb, value ? TINYFS_NEED_SPACE : TINYFS_NEED_NOTHING) ?:
+	       tinyfs_end_for(inode, replace(inode, name, xattr, length, flags));
 }
 
 static bool is_trusted(const struct qstr *name)
@@ -136,11 +122,11 @@ ssize_t tinyfs_listxattr(struct dentry *dentry, char *list, size_t size)
 {
 	const u64 last = tinyfs_last_key(TINYFS_ITEM_XATTR);
 	struct inode *inode = d_inode(dentry);
-	struct tinyfs_cursor cursor;
+	TINYFS_CURSOR(cursor);
 	size_t total = 0;
 	int err;
 
-	down_read(&tinyfs_info(inode)->tree_lock);
+	guard(rwsem_read)(&tinyfs_info(inode)->tree_lock);
 	for (err = tinyfs_tree_first(&cursor, inode, tinyfs_key(TINYFS_ITEM_XATTR, 0), last);
 	     !err; err = tinyfs_tree_next(&cursor, last)) {
 		struct qstr name;
@@ -156,7 +142,6 @@ ssize_t tinyfs_listxattr(struct dentry *dentry, char *list, size_t size)
 		}
 		total += name.len + 1;
 	}
-	up_read(&tinyfs_info(inode)->tree_lock);
 	if (err != -ENOENT)
 		return err;
 	return size && total > size ? -ERANGE : total;

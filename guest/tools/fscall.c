@@ -4,6 +4,7 @@
  */
 #include "common.h"
 
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 
@@ -135,6 +136,19 @@ static void reseal_superblock(char **arguments)
 	must(pwrite(device, &checksum, sizeof(checksum), 4));
 }
 
+/* FS_IOC_SHUTDOWN, with any number for its flags. */
+static void shut_down(char **arguments)
+{
+	uint32_t flags = atol(arguments[1]);
+
+	must(ioctl(must(open(arguments[0], O_RDONLY)), _IOR('X', 125, uint32_t), &flags));
+}
+
+static void take_lease(char **arguments)
+{
+	must(fcntl(must(open(arguments[0], O_RDONLY)), F_SETLEASE, F_RDLCK));
+}
+
 static const struct command {
 	const char *name;
 	int argument_count;
@@ -151,6 +165,8 @@ static const struct command {
 	{ "list-while-changing", 0, list_while_changing },
 	{ "list-by-seeking", 0, list_by_seeking },
 	{ "reseal", 1, reseal_superblock },
+	{ "shutdown", 2, shut_down },
+	{ "lease", 1, take_lease },
 };
 
 int main(int argc, char **argv)

@@ -242,3 +242,22 @@ test_running_out_of_inodes_leaks_nothing() {
     rm file*
     assert_equal "$before" "$(free_space)"
 }
+
+test_writeback_is_charged_to_the_writers_cgroup() {
+    mkdir /tmp/cgroups
+    mount -t cgroup2 none /tmp/cgroups
+    echo '+io +memory' >/tmp/cgroups/cgroup.subtree_control
+    mkdir /tmp/cgroups/writer
+    (
+        echo 0 >/tmp/cgroups/writer/cgroup.procs
+        dd if=/dev/zero of=file bs=1M count=16 status=none
+    )
+    sync
+    [[ $(</tmp/cgroups/writer/io.stat) =~ wbytes=([0-9]+) ]]
+    assert test "${BASH_REMATCH[1]}" -ge $((16 << 20))
+}
+
+test_a_file_can_be_leased() {
+    touch file
+    fscall lease file
+}

@@ -116,3 +116,11 @@ test_mkfs_does_not_trust_the_device_to_be_blank() {
     assert_equal 501 "$(find . -type f | wc -l)"
     cmp /tmp/garbage file
 }
+
+# A reader of the device fills its cache, on newer kernels with folios of many blocks.
+test_reading_the_mounted_device_does_no_harm() {
+    cat /dev/vda >/dev/null
+    fscall create file 500
+    mount_afresh
+    assert_equal 500 "$(find . -type f | wc -l)"
+}
