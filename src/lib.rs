@@ -41,6 +41,8 @@ pub use cli::mkfs::{Arguments as MkfsArguments, main as mkfs_main};
 pub use cli::{command, main};
 pub use client::{Disk, ExportOptions, ForkOptions, Keep, PowerCut, Server, ServerBuilder, Trace};
 pub use control::protocol::{Effect, FaultRule, ListedFault, Operation, Status, When};
+#[doc(inline)]
+pub use crash::program as crash_test;
 pub use disk::{TraceEvent, TracePiece};
 pub use error::{Error, ErrorKind, Result};
 pub use image::Format as ImageFormat;

@@ -11,10 +11,12 @@
 //! | `command` | run a command and carry its streams |
 //! | `mounts`, `disk` | the root, mounting and unmounting; looking at the disk and formatting it |
 //! | `questions`, `modules` | the tools `mark` and `modprobe`, which ask the host |
+//! | `crash` | the tool that records and checks for `radixblk crash-test` |
 //! | `sys` | the system calls that the standard library lacks |
 
 mod boot;
 mod command;
+mod crash;
 mod disk;
 mod modules;
 mod mounts;
@@ -41,6 +43,7 @@ fn main() -> ExitCode {
         "agent" => serve::serve(),
         "mark" => questions::mark(&arguments),
         "modprobe" => modules::modprobe(&arguments),
+        "radixblk-crash" => crash::main(&arguments),
         _ => Err(io::Error::other("the agent has no such tool")),
     };
     result.unwrap_or_else(|error| {

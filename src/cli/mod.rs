@@ -81,7 +81,6 @@ enum Command {
     PowerCut(requests::PowerCut),
     PowerOn(requests::PowerOn),
     Mark(requests::Mark),
-    /// Check each state that a power cut could have left in a recorded run
     CrashTest(crash_test::Args),
     Trace(trace::Arguments),
     Story(story::Arguments),
@@ -128,7 +127,7 @@ fn dispatch(arguments: Arguments) -> Result<ExitCode> {
         Some(Command::Vm(command)) => return Ok(command.run()),
         Some(Command::Cache(command)) => command.run(),
         Some(Command::Run(command)) => return command.run(),
-        Some(Command::CrashTest(command)) => return Ok(crash_test::run(command)?),
+        Some(Command::CrashTest(command)) => return crash_test::run(&command),
         Some(Command::Stat(command)) => command.run(),
         Some(Command::Snapshot(command)) => command.run(),
         Some(Command::Rollback(command)) => command.run(),

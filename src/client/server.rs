@@ -55,6 +55,11 @@ impl Server {
     pub fn disk(&self) -> Disk {
         Disk::at(self.running.path.clone())
     }
+
+    /// The same disk, for what the control socket does not offer.
+    pub(crate) fn inner_disk(&self) -> &crate::disk::Disk {
+        &self.running.disk
+    }
 }
 
 impl fmt::Debug for Server {

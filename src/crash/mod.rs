@@ -17,6 +17,7 @@ mod format;
 mod live_disk;
 mod log;
 mod plan;
+pub mod program;
 mod reader;
 mod replay;
 mod report;

@@ -35,8 +35,8 @@ pub struct Selection {
 /// The `index`th of `count` equal shares, counted from 1.
 #[derive(Clone, Copy, Debug)]
 pub struct Shard {
-    index: usize,
-    count: usize,
+    pub index: usize,
+    pub count: usize,
 }
 
 impl Shard {

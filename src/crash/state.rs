@@ -43,6 +43,12 @@ impl Loss {
 }
 
 impl State {
+    /// The disk with just the entries before `cut`, and just their marks.
+    pub(super) fn at(cut: usize) -> Self {
+        let losses = Vec::new();
+        Self { cut, losses }
+    }
+
     /// Gives states that no check could tell apart one form, so that they compare equal.
     ///
     /// A lost write at the very end might as well never have been issued, nor a flush that did

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The example in docs/crash-testing.md does what that page says.
+# The example in docs/crash-images.md does what that page says.
 # where: host
 # kernels: 6.12
 # shellcheck disable=SC2154 # `repo` comes from the runner.
@@ -7,7 +7,7 @@
 # block NUMBER: prints one of the page's shell blocks, counted from 1.
 block() {
     awk -v wanted="$1" '/^```/ { inside = /^```sh/ && ++count == wanted; next } inside' \
-        "$repo/docs/crash-testing.md"
+        "$repo/docs/crash-images.md"
 }
 
 test_the_missing_fsync_is_found_and_the_fix_passes() {

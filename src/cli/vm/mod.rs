@@ -17,8 +17,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use disk_server::{DiskOptions, DiskServer};
-use options::{ChosenFilesystem, parse_filesystem, parse_seconds};
-pub use options::{GuestOptions, explain_usage};
+use options::{ChosenFilesystem, parse_filesystem};
+pub use options::{GuestOptions, explain_usage, parse_seconds};
 use signal_hook::consts::SIGPIPE;
 use story::Recording;
 pub use streams::{run_attached, shell};
@@ -141,7 +141,7 @@ impl Arguments {
             .map(|file| Recording::start(&mut vm, &first_disk, file));
         let recording = recording.transpose()?;
         let status = if self.command.is_empty() {
-            shell(&mut vm, self.guest.root())?
+            shell(&mut vm, self.guest.root(), &[])?
         } else {
             run_attached(&mut vm, &Command::from_words(&self.command), false)?
         };

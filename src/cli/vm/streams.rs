@@ -15,7 +15,7 @@ use crate::Result;
 use crate::vm::{Attachment, Command, Root, Vm};
 
 /// Runs a shell, on a terminal if we are on one, and returns its status.
-pub fn shell(vm: &mut Vm, root: Root) -> Result<u8> {
+pub fn shell(vm: &mut Vm, root: Root, variables: &[(&str, &str)]) -> Result<u8> {
     let on_terminal = io::stdin().is_terminal() && io::stdout().is_terminal();
     // A script on the input is written for sh, whatever the user likes to type in.
     let usual = std::env::var_os("SHELL").filter(|_| on_terminal && root == Root::Host);
@@ -24,7 +24,11 @@ pub fn shell(vm: &mut Vm, root: Root) -> Result<u8> {
     let program = usual
         .filter(|path| is_shell(Path::new(path)))
         .unwrap_or("sh".into());
-    run_attached(vm, &Command::new(program), on_terminal)
+    let mut command = Command::new(program);
+    for (name, value) in variables {
+        command = command.env(name, value);
+    }
+    run_attached(vm, &command, on_terminal)
 }
 
 /// Runs a command with our streams as its own, and returns its status.

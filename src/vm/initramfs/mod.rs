@@ -23,7 +23,7 @@ use super::{Error, Result};
 const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 
 /// The agent's tools. Each is a link in `/run/radixblk/bin`.
-const TOOLS: [&str; 2] = ["mark", "modprobe"];
+const TOOLS: [&str; 3] = ["mark", "modprobe", "radixblk-crash"];
 
 /// What the kernel itself takes, besides a twentieth of all memory.
 const KERNEL_MEMORY: u64 = 80 << 20;

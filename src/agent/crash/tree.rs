@@ -1,0 +1,142 @@
+//! Lists a folder: every name, with what a check could learn of it apart from its times.
+
+use std::fs::{self, File, Metadata};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use super::json::Object;
+use super::sys;
+
+const PAGE_SIZE: u64 = 4096;
+const BUFFER_SIZE: usize = 128 << 10;
+const O_NOATIME: i32 = 0o1_000_000;
+
+pub struct Tree {
+    /// Equal for two trees that differ at most in times and inode numbers.
+    pub digest: u64,
+    /// A JSON object with the digest and the entries.
+    pub json: String,
+}
+
+#[derive(Default)]
+struct Contents {
+    hash: u64,
+    /// How many bytes lie in pages that hold only zeros.
+    zeros: u64,
+}
+
+pub fn list(root: &Path) -> io::Result<Tree> {
+    let mut digest = DefaultHasher::new();
+    let mut entries = Vec::new();
+    let mut buffer = vec![0; BUFFER_SIZE];
+    let mut unvisited = names_in(root).map_err(|error| at(root, error))?;
+    while let Some(path) = unvisited.pop() {
+        let name = path.strip_prefix(root).unwrap_or(&path);
+        let mut visit = || {
+            let metadata = fs::symlink_metadata(&path)?;
+            let mut contents = Contents::default();
+            let kind = if metadata.is_dir() {
+                unvisited.extend(names_in(&path)?);
+                "folder"
+            } else if metadata.is_file() {
+                contents = read_contents(&path, metadata.len(), &mut buffer)?;
+                "file"
+            } else if metadata.is_symlink() {
+                contents.hash = hash_of(fs::read_link(&path)?.as_os_str());
+                "symlink"
+            } else {
+                "special"
+            };
+            let size = if metadata.is_dir() { 0 } else { metadata.len() };
+            let attributes = hash_attributes(&path, &metadata)?;
+            (name, size, contents.hash, attributes).hash(&mut digest);
+            let entry = Object::default()
+                .path("path", name)
+                .text("kind", kind)
+                .value("inode", metadata.ino())
+                .value("size", size)
+                .value("zeros", contents.zeros)
+                .value("contents", contents.hash)
+                .value("attributes", attributes);
+            Ok(entry.finish())
+        };
+        entries.push(visit().map_err(|error| at(name, error))?);
+    }
+    let digest = digest.finish();
+    let json = Object::default()
+        .value("digest", digest)
+        .value("entries", format_args!("[{}]", entries.join(",")))
+        .finish();
+    Ok(Tree { digest, json })
+}
+
+fn at(path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+/// The paths in a folder, from the last to the first.
+fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        paths.push(entry?.path());
+    }
+    paths.sort_unstable_by(|a, b| b.cmp(a));
+    Ok(paths)
+}
+
+fn hash_of(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
+
+fn hash_attributes(path: &Path, metadata: &Metadata) -> io::Result<u64> {
+    let owner = (metadata.uid(), metadata.gid());
+    let links = if metadata.is_dir() {
+        0
+    } else {
+        metadata.nlink()
+    };
+    let extended = sys::extended_attributes(path)?;
+    Ok(hash_of((
+        metadata.mode(),
+        owner,
+        links,
+        metadata.rdev(),
+        extended,
+    )))
+}
+
+/// Holes are skipped, so a huge sparse file costs only its data.
+fn read_contents(path: &Path, size: u64, buffer: &mut [u8]) -> io::Result<Contents> {
+    let file = File::options()
+        .read(true)
+        .custom_flags(O_NOATIME)
+        .open(path)?;
+    let mut hasher = DefaultHasher::new();
+    let mut zeros = size;
+    let mut offset = 0;
+    while let Some(data) = sys::next_data(&file, offset)? {
+        offset = data.start - data.start % PAGE_SIZE;
+        let end = data.end.next_multiple_of(PAGE_SIZE).min(size);
+        while offset < end {
+            let len = buffer.len().min((end - offset) as usize);
+            file.read_exact_at(&mut buffer[..len], offset)?;
+            for page in buffer[..len].chunks(PAGE_SIZE as usize) {
+                if page != &[0; PAGE_SIZE as usize][..page.len()] {
+                    hasher.write_u64(offset);
+                    hasher.write(page);
+                    zeros -= page.len() as u64;
+                }
+                offset += page.len() as u64;
+            }
+        }
+        if offset >= size {
+            break;
+        }
+    }
+    let hash = hasher.finish();
+    Ok(Contents { hash, zeros })
+}

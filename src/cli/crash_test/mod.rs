@@ -1,0 +1,259 @@
+//! `radixblk crash-test`: its arguments, and which of its two forms they ask for.
+//!
+//! `program` checks folders in a guest, and `text` words its report. `image` checks raw images on
+//! the host.
+
+mod image;
+mod program;
+mod text;
+
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::builder::PossibleValue;
+use clap::{ArgGroup, ValueEnum};
+
+use super::error::{Error, Result};
+use super::image_options::{IMAGE_FILE, ImageOptions};
+use super::units::parse_size;
+use super::vm::{GuestOptions, parse_seconds};
+use super::{note, print_line};
+use crate::Filesystem;
+use crate::crash::Shard;
+use crate::crash_test::{FailingRequest, Recording, StateName};
+
+const DEFAULT_TIMEOUT: &str = "2m";
+
+const AFTER_HELP: &str = "\
+Examples:
+  radixblk crash-test --setup 'seq 20000 >notes' -- gzip notes
+  radixblk crash-test --setup './db init' --check './db verify' -- ./db load
+  radixblk crash-test --fail write --setup 'echo old >settings' -- ./save
+  radixblk crash-test vm.log --check 'e2fsck -fy {}'      raw images of any recorded guest
+
+The exit status is 0 if all states pass; 1 if one fails; 2 if the set-up, the workload or the check
+fails with no crash at all, or for wrong usage; 125 if a guest could not be run.";
+
+/// Find out what a power cut can leave of a program's files, and which fsync is missing
+///
+/// The workload runs in a guest, on a real filesystem, several times with different timings. Each
+/// state that a power cut could have left is then recovered by the kernel, and checked. The
+/// workload can run `mark TEXT` to say what it has promised so far.
+#[derive(clap::Args)]
+#[command(
+    after_help = AFTER_HELP,
+    override_usage = "radixblk crash-test [OPTIONS] -- <WORKLOAD>...\n       \
+                      radixblk crash-test <LOG> --fs <FS> [OPTIONS]\n       \
+                      radixblk crash-test <LOG> --check <COMMAND> [OPTIONS]",
+    group = ArgGroup::new("subject").required(true).args(["log", "workload"]),
+)]
+pub struct Args {
+    /// A log from --record, or from Linux's dm-log-writes
+    log: Option<PathBuf>,
+
+    /// The program to test, and its arguments. It starts in the disk's folder
+    #[arg(last = true)]
+    workload: Vec<OsString>,
+
+    /// Shell command that fills the folder before the workload
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command, conflicts_with = "log")]
+    setup: Option<String>,
+
+    /// Shell command that exits 0 if a state is good. It starts in the recovered folder, and
+    /// $RADIXBLK_MARKS names a file with the marks reached, one to a line. For a LOG without --fs
+    /// it runs on the host, and {} is a private raw image [default: each file is old or final]
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command)]
+    check: Option<String>,
+
+    /// The filesystem: ext4, xfs, btrfs or tinyfs [default: ext4]
+    #[arg(long = "fs", value_name = "FS", value_parser = parse_filesystem)]
+    filesystem: Option<Filesystem>,
+
+    /// Run the workload with each write, or each flush, failing in turn
+    #[arg(long, value_name = "REQUEST", conflicts_with = "log")]
+    fail: Option<FailingRequest>,
+
+    /// Save all runs of the workload, to check them again later
+    #[arg(long, value_name = "LOG", conflicts_with = "log")]
+    record: Option<PathBuf>,
+
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+
+    /// Check just this state of a LOG, as a failure prints it
+    #[arg(long, value_name = "STATE", conflicts_with_all =
+          ["workload", "states", "seed", "shard", "ignore_flushes", "sector_size"])]
+    only: Option<StateName>,
+
+    /// Open a shell in the state of --only, instead of checking it
+    #[arg(long, requires = "only", conflicts_with = "json")]
+    shell: bool,
+
+    /// The limit for one check, for the set-up and for one run of the workload
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_TIMEOUT, value_parser = parse_seconds)]
+    timeout: Duration,
+
+    /// Folder in which to keep the log, or the image, of a failure
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    keep_in: PathBuf,
+
+    /// Checks to run at once [default: the number of CPUs; at most 8 guests]
+    #[arg(long, short, value_name = "N", help_heading = "The search")]
+    jobs: Option<NonZeroUsize>,
+
+    /// Cut the power only after the first mark with this text
+    #[arg(
+        long,
+        value_name = "MARK",
+        allow_hyphen_values = true,
+        help_heading = "The search"
+    )]
+    after: Option<String>,
+
+    /// Check only N states, over all shards
+    #[arg(long, value_name = "N", help_heading = "The search")]
+    states: Option<NonZeroUsize>,
+
+    /// Seed for the states that are chosen at random
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 0,
+        help_heading = "The search"
+    )]
+    seed: u64,
+
+    /// Do only the Ith of N shares of the work, counted from 1
+    #[arg(long, value_name = "I/N", help_heading = "The search")]
+    shard: Option<Shard>,
+
+    /// Stop when N different states have failed [default: 25]
+    #[arg(long, value_name = "N", help_heading = "The search")]
+    max_failures: Option<NonZeroUsize>,
+
+    /// Lose writes also where no file changes, and check also states with equal files
+    #[arg(long, help_heading = "The search")]
+    thorough: bool,
+
+    /// Act as a disk that ignores flushes and FUA; a check that still passes proves little
+    #[arg(long, help_heading = "The disk")]
+    ignore_flushes: bool,
+
+    /// Tear writes only at multiples of this size [default: 4096; for {}, the disk's block size]
+    #[arg(long, value_name = "SIZE", value_parser = parse_sector_size, help_heading = "The disk")]
+    sector_size: Option<u64>,
+
+    /// The disk's size [default: the log's, else the image's, else 1G]
+    #[arg(long, value_parser = parse_size, help_heading = "The disk")]
+    size: Option<u64>,
+
+    /// What the disk held when the log began, or holds before the set-up [default: nothing]
+    #[arg(long, value_name = "FILE", visible_alias = "base", group = IMAGE_FILE,
+          help_heading = "The disk")]
+    image: Option<PathBuf>,
+
+    /// Add one argument for the server of the workload's disk (may be repeated)
+    #[arg(
+        long = "serve-arg",
+        value_name = "ARGUMENT",
+        allow_hyphen_values = true,
+        conflicts_with = "log",
+        help_heading = "The disk"
+    )]
+    serve_arguments: Vec<OsString>,
+
+    #[command(flatten, next_help_heading = "The disk")]
+    image_options: ImageOptions,
+
+    #[command(flatten)]
+    guest: GuestOptions,
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let Some(log) = &args.log else {
+        return Ok(program::run(args, None));
+    };
+    let uses_image = |check: &String| check.contains("{}") || check.contains("RADIXBLK_IMAGE");
+    let saved = Recording::open_saved(log)?;
+    let wants_folder = saved.is_some() && !args.check.as_ref().is_some_and(uses_image);
+    if args.filesystem.is_some() || wants_folder {
+        return Ok(program::run(args, saved));
+    }
+    let for_guests = [
+        (args.json, "--json"),
+        (args.shell, "--shell"),
+        (args.thorough, "--thorough"),
+        (args.max_failures.is_some(), "--max-failures"),
+        (
+            !program::guest_arguments().is_empty(),
+            "an option of the guest",
+        ),
+        (
+            args.only.as_ref().is_some_and(|only| only.run() != 1),
+            "a state of a later run",
+        ),
+    ];
+    if let Some((_, option)) = for_guests.iter().find(|(is_given, _)| *is_given) {
+        return Err(Error::Usage(format!("with a log, {option} needs --fs")));
+    }
+    let Some(check) = &args.check else {
+        return Err(Error::Usage(format!(
+            "give the log {} either --check or --fs; to test a program, put -- before it",
+            log.display()
+        )));
+    };
+    if args.only.is_some() && args.after.is_some() {
+        return Err(Error::Usage("--only cannot be used with --after".into()));
+    }
+    if saved.is_some() {
+        note("only the undisturbed run is checked as images; --fs checks all runs");
+    }
+    Ok(image::run(args, log, check)?)
+}
+
+/// The exit status is the verdict, whether or not anybody reads the report.
+fn say(line: String) {
+    let _ = print_line(line);
+}
+
+/// How this program was called, as a word of a shell command.
+fn program_name() -> String {
+    let program = std::env::args_os().next().unwrap_or("radixblk".into());
+    crate::image::shell_word(program.as_ref())
+}
+
+impl ValueEnum for FailingRequest {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Write, Self::Flush]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(match self {
+            Self::Write => PossibleValue::new("write").alias("writes"),
+            Self::Flush => PossibleValue::new("flush").alias("flushes"),
+        })
+    }
+}
+
+fn parse_filesystem(text: &str) -> std::result::Result<Filesystem, &'static str> {
+    Filesystem::from_name(&text.to_ascii_lowercase()).ok_or("expected ext4, xfs, btrfs or tinyfs")
+}
+
+/// An unset shell variable gives an empty command, which would pass every state.
+fn parse_command(text: &str) -> std::result::Result<String, &'static str> {
+    match text.trim() {
+        "" => Err("the command is empty"),
+        _ => Ok(text.to_owned()),
+    }
+}
+
+fn parse_sector_size(text: &str) -> std::result::Result<u64, String> {
+    match parse_size(text)? {
+        size if size >= 512 && size.is_power_of_two() => Ok(size),
+        _ => Err("expected a power of two, at least 512".to_owned()),
+    }
+}

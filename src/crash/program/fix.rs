@@ -1,0 +1,299 @@
+//! The smallest change to a program that would rule out a failed state.
+//!
+//! A missing fsync shows as something that was lost although something later was kept or
+//! promised. The fix is to sync the one before the other.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use super::call::{Call, Event, Operation, folder_of};
+use super::tree::Condition;
+use super::unsynced::{Crash, Dirty, DirtyFile};
+
+/// One change to the program. A fix can take more than one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "kind", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Fix {
+    /// Call fsync on a file.
+    SyncFile {
+        /// The file, by the name that it has at that point.
+        path: String,
+        /// What must wait for the fsync.
+        before: Event,
+    },
+    /// Call fsync on a folder.
+    SyncFolder {
+        /// The folder.
+        path: String,
+        /// The change of a name that has to be durable.
+        after: Call,
+        /// What must wait for the fsync.
+        before: Event,
+    },
+    /// Write a file under another name, sync it and rename it, and not in place.
+    Replace {
+        /// The file.
+        path: String,
+    },
+    /// Stop when a call fails.
+    HandleError {
+        /// The call that failed.
+        call: Call,
+        /// What the program went on to do.
+        then: Event,
+    },
+    /// Nothing was lost: killing the program at this point leaves the same files.
+    NotAtomic {
+        /// The last call that took effect.
+        after: Call,
+    },
+}
+
+/// What the check is known to care about.
+pub(super) struct Clues<'a> {
+    /// What it printed, which often names the file.
+    pub output: &'a str,
+    pub reads_marks: bool,
+}
+
+/// Empty if the fix cannot be told.
+pub(super) fn suggest(crash: &Crash<'_>, dirty: &Dirty, clues: &Clues<'_>) -> Vec<Fix> {
+    let adviser = Adviser {
+        crash,
+        dirty,
+        clues,
+    };
+    let single = |fix: Option<Fix>| fix.map(|fix| vec![fix]);
+    single(adviser.ignored_error())
+        .or_else(|| single(adviser.rewritten_file()))
+        .or_else(|| adviser.lost_data())
+        .or_else(|| single(adviser.lost_name()))
+        .or_else(|| single(adviser.unfinished_step()))
+        .unwrap_or_default()
+}
+
+struct Adviser<'a> {
+    crash: &'a Crash<'a>,
+    dirty: &'a Dirty,
+    clues: &'a Clues<'a>,
+}
+
+impl Adviser<'_> {
+    fn ignored_error(&self) -> Option<Fix> {
+        let mut events = self.crash.events[..self.crash.done].iter();
+        let call = events.find_map(|event| event.call().filter(|call| call.error != 0))?;
+        let then = events.find(|event| {
+            let commits = |call: &Call| call.error == 0 && call.changes_a_name();
+            event.call().is_none_or(commits)
+        })?;
+        Some(Fix::HandleError {
+            call: call.clone(),
+            then: then.clone(),
+        })
+    }
+
+    fn is_damaged(&self, path: &str) -> bool {
+        let Crash {
+            found,
+            before,
+            after,
+            ..
+        } = self.crash;
+        let condition = Condition::of(found.get(path), before.get(path), after.get(path));
+        condition.is_some_and(Condition::is_damage)
+    }
+
+    /// A file that was emptied in order to be written again cannot be saved by any fsync.
+    fn rewritten_file(&self) -> Option<Fix> {
+        let (_, call) = self.crash.calls().rfind(|(_, call)| {
+            let old = self.crash.before.get(&call.path);
+            (call.operation, call.bytes) == (Operation::Truncate, 0)
+                && old.is_some_and(|old| old.inode == call.inode)
+                && self.is_damaged(&call.path)
+                && (self.is_named(&call.path) || self.dirty.files.len() <= 1)
+        })?;
+        let path = call.path.clone();
+        Some(Fix::Replace { path })
+    }
+
+    fn is_named(&self, path: &str) -> bool {
+        let is_in_a_name =
+            |character: char| character.is_alphanumeric() || "-_".contains(character);
+        let name = path.rsplit('/').next().unwrap_or(path);
+        let mut uses = self.clues.output.match_indices(name);
+        uses.any(|(at, _)| {
+            !self.clues.output[..at].ends_with(is_in_a_name)
+                && !self.clues.output[at + name.len()..].starts_with(is_in_a_name)
+        })
+    }
+
+    fn lost_data(&self) -> Option<Vec<Fix>> {
+        let lost = self.dirty.files.iter().filter(|file| file.is_lost);
+        let suspects = lost.filter_map(|file| {
+            let published = self.publication(file);
+            let is_visible =
+                published.is_some_and(|index| self.crash.shows(self.crash.call(index)));
+            let dependent = self
+                .dependent(file.last_write, file.inode)
+                .or_else(|| self.dependent(file.first_write, file.inode));
+            // If its new name is there, the file's loss needs no other cause.
+            let dependent = dependent.filter(|_| !is_visible);
+            let barrier = dependent.or(published.filter(|_| is_visible))?;
+            let stays = self.crash.after.get(&file.path).is_some();
+            let likelihood = (self.is_named(&file.path), is_visible, file.bytes > 0, stays);
+            Some((
+                (likelihood, file.last_write),
+                file,
+                published,
+                barrier,
+                dependent,
+            ))
+        });
+        let (_, file, published, barrier, dependent) = suspects.max_by_key(|suspect| suspect.0)?;
+        let first_barrier = published.map_or(barrier, |index| index.min(barrier));
+        let path = match published {
+            Some(index) if index >= first_barrier => &self.crash.call(index).path,
+            _ => &file.path,
+        };
+        let mut fixes = vec![Fix::SyncFile {
+            path: path.clone(),
+            before: self.crash.events[first_barrier].clone(),
+        }];
+        let names = self.dirty.names.iter().map(|name| name.event);
+        let own_name = names.rev().find(|&index| {
+            let call = self.crash.call(index);
+            call.inode == file.inode && call.operation != Operation::Remove
+        });
+        if let Some((name, dependent)) = own_name.zip(dependent).filter(|(name, by)| name < by) {
+            fixes.push(self.sync_folder(name, dependent));
+        }
+        Some(fixes)
+    }
+
+    /// The call that gave a file, or a folder above it, a new name after it was written.
+    fn publication(&self, file: &DirtyFile) -> Option<usize> {
+        let mut calls = self.crash.calls();
+        let (index, _) = calls.find(|&(index, call)| {
+            index > file.first_write && call.to.is_some() && call.inode == file.inode
+        })?;
+        Some(index)
+    }
+
+    /// The event after `index` that most likely relies on the file `inode` being durable: the
+    /// removal or replacement of another, else a promise, else a write to another.
+    fn dependent(&self, index: usize, inode: u64) -> Option<usize> {
+        let last_kept = |operations: &[Operation]| {
+            let later = self.crash.calls().rev().take_while(|&(at, _)| at > index);
+            let mut others = later.filter(|(_, call)| call.inode != inode);
+            let is_kept =
+                |call: &Call| operations.contains(&call.operation) && self.crash.shows(call);
+            others.find(|(_, call)| is_kept(call)).map(|(at, _)| at)
+        };
+        let last_mark = || {
+            let mut later = (index + 1..self.crash.done).filter(|_| self.clues.reads_marks);
+            later.find(|&at| self.crash.events[at].mark().is_some())
+        };
+        last_kept(&[Operation::Remove, Operation::Rename, Operation::Link])
+            .or_else(last_mark)
+            .or_else(|| last_kept(&[Operation::Write]))
+            .or_else(|| last_kept(&[Operation::Create]))
+    }
+
+    fn lost_name(&self) -> Option<Fix> {
+        let lost = self.dirty.names.iter().rev().filter(|name| name.is_lost);
+        let mut fixes = lost.filter_map(|name| {
+            let dependent = self.dependent(name.event, self.crash.call(name.event).inode)?;
+            Some(self.sync_folder(name.event, dependent))
+        });
+        fixes.next()
+    }
+
+    fn sync_folder(&self, name: usize, dependent: usize) -> Fix {
+        let after = self.crash.call(name).clone();
+        Fix::SyncFolder {
+            path: folder_of(after.new_path()).to_owned(),
+            after,
+            before: self.crash.events[dependent].clone(),
+        }
+    }
+
+    /// Nothing came out of order, so the workload was simply in the middle of something.
+    fn unfinished_step(&self) -> Option<Fix> {
+        let writes = |call: &Call| {
+            use Operation::{Allocate, Create, Map, Truncate, Write};
+            matches!(call.operation, Create | Write | Truncate | Allocate | Map)
+        };
+        let mut calls = self.crash.calls().map(|(_, call)| call);
+        if let Some(call) = calls.rfind(|call| writes(call) && self.is_damaged(&call.path)) {
+            let path = call.path.clone();
+            return Some(Fix::Replace { path });
+        }
+        let mut calls = self.crash.calls().map(|(_, call)| call);
+        let after = calls.rfind(|call| call.changes_a_name() && self.crash.shows(call))?;
+        let after = after.clone();
+        Some(Fix::NotAtomic { after })
+    }
+}
+
+impl Fix {
+    /// Equal for fixes to what is probably one place in a program.
+    pub(super) fn signature(&self) -> String {
+        let kind_of = |event: &Event| event.call().map_or("mark".into(), |call| call.name.clone());
+        match self {
+            Self::SyncFile { path, before } => {
+                let name = before.call().filter(|call| call.path == *path);
+                let name = name.map_or(path.as_str(), Call::new_path);
+                format!("file {} {}", pattern(name), kind_of(before))
+            }
+            Self::SyncFolder { after, .. } => format!("folder {}", pattern(after.new_path())),
+            Self::Replace { path } => format!("replace {}", pattern(path)),
+            Self::HandleError { call, .. } => {
+                format!("error {} {}", call.name, pattern(&call.path))
+            }
+            Self::NotAtomic { after } => format!("step {} {}", after.name, pattern(&after.path)),
+        }
+    }
+}
+
+/// Text without the parts that differ from run to run: words with digits, and hexadecimal ones.
+pub(super) fn pattern(text: &str) -> String {
+    let varies = |word: &str| {
+        word.contains(|character: char| character.is_ascii_digit())
+            || (word.len() > 1 && word.chars().all(|digit| digit.is_ascii_hexdigit()))
+    };
+    let words = text.split(|character: char| !character.is_alphanumeric());
+    let words: Vec<&str> = words.filter(|word| !varies(word)).collect();
+    words.join(" ")
+}
+
+impl fmt::Display for Fix {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::SyncFile { path, before } => write!(formatter, "fsync {path} before `{before}`"),
+            Self::SyncFolder {
+                path,
+                after,
+                before,
+            } => write!(
+                formatter,
+                "fsync the folder {path} between `{after}` and `{before}`"
+            ),
+            Self::Replace { path } => write!(
+                formatter,
+                "{path} is written in place, which no fsync makes atomic: \
+                 write a new file, fsync it, and rename it to {path}"
+            ),
+            Self::HandleError { call, then } => write!(
+                formatter,
+                "stop when {} of {} fails; the workload went on to `{then}`",
+                call.name, call.path
+            ),
+            Self::NotAtomic { after } => write!(
+                formatter,
+                "no fsync helps: the workload leaves the same files if it is killed after `{after}`"
+            ),
+        }
+    }
+}

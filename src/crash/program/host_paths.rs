@@ -1,0 +1,98 @@
+//! Lets the user's shell commands name the host's programs by relative paths.
+//!
+//! Commands start on the disk, yet `./verify` and `python3 check.py` mean the host's files, as they
+//! do for `radixblk vm`. That rule is applied here to each command of a script.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+/// Returns a command's words with the host's program, if they name one, made absolute.
+pub(super) type Resolve<'a> = &'a dyn Fn(&[OsString]) -> Vec<OsString>;
+
+pub(super) fn in_command(words: &[OsString], resolve: Resolve<'_>) -> Vec<OsString> {
+    let mut words = resolve(words);
+    if let [shell, option, script, ..] = &mut words[..]
+        && let Some(shell) = Path::new(shell).file_name()
+        && ["sh", "bash", "dash"].iter().any(|name| shell == *name)
+        && option
+            .to_str()
+            .is_some_and(|text| text.starts_with('-') && text.ends_with('c'))
+        && let Some(text) = script.to_str()
+    {
+        *script = in_script(text, resolve).into();
+    }
+    words
+}
+
+pub(super) fn in_script(script: &str, resolve: Resolve<'_>) -> String {
+    let mut result = String::new();
+    let mut rest = script;
+    while !rest.is_empty() {
+        let (command, later) = rest.split_at(command_length(rest));
+        result += &in_one_command(command, resolve);
+        rest = later;
+    }
+    result
+}
+
+/// How far it is to the next place where a command can begin. Nothing after a here-document or a
+/// change of folder is touched.
+fn command_length(script: &str) -> usize {
+    if script.trim_start().starts_with("cd ") {
+        return script.len();
+    }
+    let mut quote = None;
+    let mut characters = script.char_indices();
+    while let Some((index, character)) = characters.next() {
+        match (quote, character) {
+            (Some('\''), '\'') | (Some('"'), '"') => quote = None,
+            (Some('\''), _) => {}
+            (_, '\\') => drop(characters.next()),
+            (None, '\'' | '"') => quote = Some(character),
+            (None, '<') if script[index..].starts_with("<<") => break,
+            (None, ';' | '&' | '|' | '(' | '{' | '\n') => return index + 1,
+            _ => {}
+        }
+    }
+    script.len()
+}
+
+/// Only the leading words that the shell takes literally are looked at.
+fn in_one_command(command: &str, resolve: Resolve<'_>) -> String {
+    const PREFIXES: [&str; 9] = [
+        "!", "do", "elif", "else", "exec", "if", "then", "until", "while",
+    ];
+    let is_literal =
+        |character: char| character.is_alphanumeric() || " \t!+,-./:=@_".contains(character);
+    let mut end = command
+        .find(|character| !is_literal(character))
+        .unwrap_or(command.len());
+    if command[end..].starts_with(|character| !";&|)<>\n".contains(character)) {
+        // The last word goes on with something that the shell expands.
+        end = command[..end].rfind([' ', '\t']).unwrap_or(0);
+    }
+    let words: Vec<&str> = command[..end].split_whitespace().collect();
+    let is_prefix = |word: &&&str| PREFIXES.contains(word) || word.contains('=');
+    let (prefixes, words) = words.split_at(words.iter().take_while(is_prefix).count());
+    let given: Vec<OsString> = words.iter().map(OsString::from).collect();
+    let resolved = resolve(&given);
+    let mut text = String::new();
+    for prefix in prefixes {
+        text += &format!(" {prefix}");
+    }
+    for (word, resolved) in words.iter().zip(&resolved) {
+        let quoted = resolved
+            .to_str()
+            .and_then(|path| shlex::try_quote(path).ok());
+        text += &format!(
+            " {}",
+            quoted
+                .filter(|_| resolved != word)
+                .unwrap_or((*word).into())
+        );
+    }
+    match resolved == given {
+        true => command.to_owned(),
+        false => format!("{text} {}", &command[end..]),
+    }
+}

@@ -1,0 +1,201 @@
+//! Which states of a recording are mounted.
+//!
+//! A mount is costly, and most writes that can be lost are parts of a journal transaction that has
+//! not committed. So the search has two rounds. The first mounts both ends of each stretch between
+//! two flushes. The second looks inside only those stretches in which the files change.
+
+use std::collections::HashSet;
+
+use super::call::Event;
+use super::recording::Run;
+use super::schedule::Schedule;
+use super::tree::Tree;
+use crate::crash::stretch::{Stretch, Stretches};
+use crate::crash::{Log, Selection, State};
+use crate::error::{Error, Result};
+
+/// The mark that the guest puts after each call.
+const CALL_MARK: &str = "radixblk: call";
+
+/// A run, with the place in its log of each thing that the workload did.
+pub(super) struct Timeline<'a> {
+    pub run: &'a Run,
+    pub events: Vec<Event>,
+    entries: Vec<usize>,
+    /// The first entry that a crash can undo.
+    pub start: usize,
+    pub before: Tree,
+    pub after: Tree,
+}
+
+/// A state, and the position of its run among the timelines.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Task {
+    pub run: usize,
+    pub state: State,
+}
+
+/// A stretch, and the states in the first round that have the disks of its two ends.
+pub(super) struct Ends {
+    pub stretch: usize,
+    pub lost: State,
+    pub kept: State,
+}
+
+impl<'a> Timeline<'a> {
+    /// The trees are left empty.
+    pub fn new(run: &'a Run, log: &Log, after_mark: Option<&str>) -> Result<Self> {
+        let mut calls = run.calls.iter().cloned();
+        let (mut events, mut entries) = (Vec::new(), Vec::new());
+        for mark in &log.marks {
+            let event = match mark.text.as_str() {
+                CALL_MARK => calls.next().map(Event::Call),
+                text => Some(Event::Mark(text.to_owned())),
+            };
+            entries.extend(event.is_some().then_some(mark.entry));
+            events.extend(event);
+        }
+        let mut start = log.setup_entries;
+        if let Some(wanted) = after_mark {
+            let found = events.iter().position(|event| event.mark() == Some(wanted));
+            start = match (found, &run.schedule) {
+                (Some(found), _) => entries[found],
+                // The workload gave up before it came so far.
+                (None, Schedule::Failing { .. }) => log.entries.len(),
+                (None, _) => {
+                    let message = format!("--after: the log has no mark {wanted:?}");
+                    return Err(Error::invalid_input(message));
+                }
+            };
+        }
+        Ok(Self {
+            run,
+            events,
+            entries,
+            start,
+            before: Tree::default(),
+            after: Tree::default(),
+        })
+    }
+
+    /// How many events came before a state's cut.
+    pub fn done(&self, state: &State) -> usize {
+        self.entries.partition_point(|&entry| entry < state.cut)
+    }
+
+    pub fn marks(&self, done: usize) -> impl Iterator<Item = &str> {
+        self.events[..done].iter().filter_map(Event::mark)
+    }
+
+    /// The states of the first round, and the ends of the stretches that the second may enter.
+    /// Only the stretches whose numbers are `wanted` count.
+    pub fn first_round(
+        &self,
+        log: &Log,
+        selection: &Selection,
+        wanted: impl Fn(usize) -> bool,
+    ) -> (Vec<State>, Vec<Ends>) {
+        let stretches = Stretches::new(log, self.start, selection);
+        let stretches = stretches.list();
+        if let Schedule::Failing { .. } = self.run.schedule {
+            return (self.cuts_after_failure(log, &stretches, wanted), Vec::new());
+        }
+        let (mut states, mut ends) = (Vec::new(), Vec::new());
+        let mut previous = (State::new(log, self.start, Vec::new()), None);
+        for (number, stretch) in stretches.iter().enumerate() {
+            let (mut lost, kept) = (stretch.all_lost(), stretch.all_kept());
+            // With all its writes lost, the disk is as the stretch before left it.
+            if previous.1 < stretch.changes().next() && !self.has_marks(&previous.0, &lost) {
+                lost = previous.0;
+            }
+            previous = (kept.clone(), stretch.changes().last());
+            if wanted(number) {
+                states.extend([lost.clone(), kept.clone()]);
+                ends.push(Ends {
+                    stretch: number,
+                    lost,
+                    kept,
+                });
+            }
+        }
+        if stretches.is_empty() && wanted(0) {
+            states.push(previous.0);
+        }
+        (without_repeats(states), ends)
+    }
+
+    /// Whether the workload made a mark between the cuts of two states.
+    fn has_marks(&self, earlier: &State, later: &State) -> bool {
+        let between = self.events.get(self.done(earlier)..self.done(later));
+        between.is_some_and(|events| events.iter().any(|event| event.mark().is_some()))
+    }
+
+    /// After a failed request, the power is cut at each later mark and at the end.
+    fn cuts_after_failure(
+        &self,
+        log: &Log,
+        stretches: &[Stretch<'_>],
+        wanted: impl Fn(usize) -> bool,
+    ) -> Vec<State> {
+        if !wanted(0) {
+            return Vec::new();
+        }
+        let is_failure = |event: &Event| event.call().is_some_and(|call| call.error != 0);
+        let failure = self.events.iter().position(is_failure).unwrap_or(0);
+        let end = State::new(log, log.entries.len(), Vec::new());
+        let mut previous = State::new(log, self.start, Vec::new());
+        let mut states = vec![previous.clone()];
+        for (number, stretch) in (1..).zip(stretches) {
+            let kept = stretch.all_kept();
+            if number == stretches.len() || self.has_marks(&previous, &kept) {
+                states.extend([stretch.all_lost(), kept.clone()]);
+            }
+            previous = kept;
+        }
+        states.retain(|state| self.done(state) > failure);
+        states.push(end);
+        without_repeats(states)
+    }
+}
+
+/// The states inside the stretches that `enters` chooses.
+pub(super) fn second_round(
+    timeline: &Timeline<'_>,
+    log: &Log,
+    selection: &Selection,
+    ends: &[Ends],
+    enters: impl Fn(&Ends) -> bool,
+) -> Vec<State> {
+    let stretches = Stretches::new(log, timeline.start, selection);
+    let stretches = stretches.list();
+    let mut states = Vec::new();
+    for ends in ends {
+        let stretch = &stretches[ends.stretch];
+        // Where a block is written twice, the files can change and change back.
+        if enters(ends) || stretch.overlaps() {
+            let both_ends = [stretch.all_lost(), stretch.all_kept()];
+            let inside = stretch.states().into_iter();
+            states.extend(inside.filter(|state| !both_ends.contains(state)));
+        }
+    }
+    without_repeats(states)
+}
+
+fn without_repeats(mut states: Vec<State>) -> Vec<State> {
+    let mut seen = HashSet::new();
+    states.retain(|state| seen.insert(state.clone()));
+    states
+}
+
+/// Keeps `count` of the tasks, evenly spread from a place that the seed chooses.
+pub(super) fn thin(tasks: Vec<Task>, count: usize, seed: u64) -> Vec<Task> {
+    let total = tasks.len() as u128;
+    if count >= tasks.len() {
+        return tasks;
+    }
+    let phase = u128::from(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)) % total;
+    let kept_before = |index: usize| (index as u128 * count as u128 + phase) / total;
+    let numbered = tasks.into_iter().enumerate();
+    let kept = numbered.filter(|(index, _)| kept_before(index + 1) > kept_before(*index));
+    kept.map(|(_, task)| task).collect()
+}

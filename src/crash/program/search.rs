@@ -1,0 +1,249 @@
+//! Checks a recording: first that the test itself is sound, then the two rounds of states.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Instant;
+
+use super::checker::{Checker, Outcome, Stage, Verdicts};
+use super::plan::{self, Ends, Task, Timeline};
+use super::recording::Recording;
+use super::report::{Coverage, FailureKind, Progress, Report, RunCoverage, StateName};
+use super::settings::server_for;
+use super::{CrashTest, explain, preflight};
+use crate::Server;
+use crate::error::{Error, Result};
+
+/// A further guest is not worth its boot for fewer states.
+const STATES_FOR_A_JOB: usize = 16;
+
+struct Search<'a> {
+    test: &'a CrashTest,
+    recording: &'a Recording,
+    timelines: &'a [Timeline<'a>],
+    checkers: Vec<Checker<'a>>,
+    verdicts: Verdicts,
+    outcomes: HashMap<Task, Outcome>,
+    coverage: Coverage,
+    /// There have been enough failures.
+    is_over: AtomicBool,
+    progress: &'a mut dyn FnMut(Progress<'_>),
+}
+
+pub(super) fn check(
+    test: &CrashTest,
+    recording: &Recording,
+    progress: &mut dyn FnMut(Progress<'_>),
+) -> Result<Report> {
+    progress(Progress::Preparing);
+    let mut timelines = Vec::new();
+    let (mut tasks, mut ends) = (Vec::new(), Vec::new());
+    for (index, run) in recording.index.runs.iter().enumerate() {
+        let replay = recording.replay(run)?;
+        let timeline = Timeline::new(run, replay.log(), test.after.as_deref())?;
+        let is_wanted = |stretch: usize| {
+            run.is_tested && (recording.index.is_sharded || test.owns(index + stretch))
+        };
+        let (states, its_ends) = timeline.first_round(replay.log(), &test.selection(), is_wanted);
+        tasks.extend(states.into_iter().map(|state| Task { run: index, state }));
+        timelines.push(timeline);
+        ends.push(its_ends);
+    }
+    if let Some(name) = &test.only {
+        (tasks, ends) = (vec![find(recording, name)?], Vec::new());
+    }
+
+    let first = recording.replay(&recording.index.runs[0])?;
+    let jobs = test.jobs.min(tasks.len().div_ceil(STATES_FOR_A_JOB)).max(1);
+    let servers: Result<Vec<Server>> = (0..jobs).map(|_| server_for(&first)).collect();
+    let servers = servers?;
+    let mut checkers: Vec<Checker> = servers.iter().map(|one| Checker::new(test, one)).collect();
+    let warnings = thread::scope(|scope| {
+        let (own, others) = checkers.split_first_mut().expect("there is a job");
+        for checker in others {
+            // A failure shows again when the guest is needed.
+            scope.spawn(|| drop(checker.boot()));
+        }
+        preflight::run(test, recording, &mut timelines, own)
+    })?;
+
+    let mut search = Search {
+        test,
+        recording,
+        timelines: &timelines,
+        checkers,
+        verdicts: Verdicts::default(),
+        outcomes: HashMap::new(),
+        coverage: Coverage::default(),
+        is_over: AtomicBool::new(false),
+        progress,
+    };
+    let began = Instant::now();
+    search.run_rounds(tasks, &ends)?;
+    search.coverage.seconds = began.elapsed().as_secs_f64();
+    let checker = &mut search.checkers[0];
+    let failures = explain::failures(test, recording, &timelines, &search.outcomes, checker)?;
+    Ok(Report {
+        filesystem: test.filesystem_name().to_owned(),
+        failures,
+        coverage: search.into_coverage(),
+        warnings,
+    })
+}
+
+pub(super) fn find(recording: &Recording, name: &StateName) -> Result<Task> {
+    let runs = &recording.index.runs;
+    if let Some(run) = runs.iter().position(|run| run.number == name.run())
+        && name.state.fits(recording.replay(&runs[run])?.log())
+    {
+        let state = name.state.clone();
+        return Ok(Task { run, state });
+    }
+    let message = format!("the state {name} does not belong to this log");
+    Err(Error::invalid_input(message))
+}
+
+impl Search<'_> {
+    fn run_rounds(&mut self, first_round: Vec<Task>, ends: &[Vec<Ends>]) -> Result {
+        let budget = self.test.states_for_this_shard();
+        // If the first round alone is too large, half of the budget is kept for the second.
+        let share = match first_round.len() <= budget {
+            true => budget,
+            false => budget.div_ceil(2),
+        };
+        let spare = first_round.clone();
+        self.run_round(first_round, share)?;
+        let mut second_round = Vec::new();
+        for (run, ends) in ends.iter().enumerate().filter(|(_, ends)| !ends.is_empty()) {
+            let timeline = &self.timelines[run];
+            let replay = self.recording.replay(timeline.run)?;
+            let digest = |state: &crate::crash::State| {
+                let state = state.clone();
+                self.outcomes.get(&Task { run, state })?.digest
+            };
+            let enters = |ends: &Ends| {
+                let lost = digest(&ends.lost);
+                self.test.enters_every_stretch(timeline.run)
+                    || lost.is_none()
+                    || lost != digest(&ends.kept)
+            };
+            let selection = self.test.selection();
+            let states = plan::second_round(timeline, replay.log(), &selection, ends, enters);
+            second_round.extend(states.into_iter().map(|state| Task { run, state }));
+        }
+        // What the second round leaves of the budget goes back to the first.
+        self.coverage.left_out = 0;
+        self.run_round(second_round, budget - self.outcomes.len())?;
+        self.run_round(spare, budget - self.outcomes.len())
+    }
+
+    /// Checks at most `limit` of the tasks that are not done yet.
+    fn run_round(&mut self, mut tasks: Vec<Task>, limit: usize) -> Result {
+        tasks.retain(|task| !self.outcomes.contains_key(task));
+        let (planned, done_before) = (tasks.len(), self.outcomes.len());
+        let tasks = plan::thin(tasks, limit, self.test.seed);
+        let queue = Queue {
+            tasks: &tasks,
+            next: AtomicUsize::new(0),
+            is_over: &self.is_over,
+        };
+        let (sender, results) = mpsc::channel();
+        thread::scope(|scope| {
+            for checker in &mut self.checkers {
+                let (queue, sender) = (&queue, sender.clone());
+                let (recording, timelines, verdicts) =
+                    (self.recording, self.timelines, &self.verdicts);
+                scope.spawn(move || {
+                    let report = |task, outcome| drop(sender.send(Ok((task, outcome))));
+                    if let Err(error) = queue.serve(checker, recording, timelines, verdicts, report)
+                    {
+                        queue.is_over.store(true, Ordering::Relaxed);
+                        let _ = sender.send(Err(error));
+                    }
+                });
+            }
+            drop(sender);
+            for result in results {
+                let (task, outcome): (&Task, Outcome) = result?;
+                if let Some(verdict) = &outcome.failure {
+                    self.coverage.failed += 1;
+                    // Each time-out, or fault of the kernel, costs a long wait and a new guest.
+                    let is_costly = matches!(
+                        verdict.kind,
+                        FailureKind::CheckTimedOut | FailureKind::Filesystem
+                    );
+                    if is_costly || self.verdicts.count().1 >= self.test.max_failures {
+                        self.is_over.store(true, Ordering::Relaxed);
+                    }
+                }
+                self.outcomes.insert(task.clone(), outcome);
+                (self.progress)(Progress::Checking {
+                    done: self.outcomes.len(),
+                    total: done_before + tasks.len(),
+                    failed: self.coverage.failed,
+                });
+            }
+            Ok::<_, Error>(())
+        })?;
+        self.coverage.left_out += planned - (self.outcomes.len() - done_before);
+        Ok(())
+    }
+
+    fn into_coverage(self) -> Coverage {
+        let describe = |timeline: &Timeline<'_>| RunCoverage {
+            number: timeline.run.number,
+            schedule: timeline.run.schedule.clone(),
+            calls: timeline.run.calls.iter().map(|call| call.count).sum(),
+            states: 0,
+            failed: 0,
+        };
+        let mut runs: Vec<RunCoverage> = self.timelines.iter().map(describe).collect();
+        for (task, outcome) in &self.outcomes {
+            runs[task.run].states += 1;
+            runs[task.run].failed += usize::from(outcome.failure.is_some());
+        }
+        let mut timelines = self.timelines.iter();
+        runs.retain(|run| timelines.next().is_some_and(|one| one.run.is_tested) || run.states > 0);
+        Coverage {
+            runs,
+            states: self.outcomes.len(),
+            distinct: self.verdicts.count().0,
+            ..self.coverage
+        }
+    }
+}
+
+/// The tasks of a round, which the jobs take in turns.
+struct Queue<'a> {
+    tasks: &'a [Task],
+    next: AtomicUsize,
+    is_over: &'a AtomicBool,
+}
+
+impl<'a> Queue<'a> {
+    fn take(&self) -> Option<&'a Task> {
+        let task = self.tasks.get(self.next.fetch_add(1, Ordering::Relaxed));
+        task.filter(|_| !self.is_over.load(Ordering::Relaxed))
+    }
+
+    fn serve(
+        &self,
+        checker: &mut Checker<'_>,
+        recording: &Recording,
+        timelines: &[Timeline<'_>],
+        verdicts: &Verdicts,
+        report: impl Fn(&'a Task, Outcome),
+    ) -> Result {
+        let mut next = self.take();
+        while let Some(&Task { run, .. }) = next {
+            let replay = recording.replay(timelines[run].run)?;
+            let mut stage = Stage::new(checker.server(), &replay, &timelines[run])?;
+            while let Some(task) = next.filter(|task| task.run == run) {
+                report(task, checker.judge(&mut stage, &task.state, verdicts)?);
+                next = self.take();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,266 @@
+//! The parts that need no guest. `guest/tests/crash/programs.sh` tests the whole.
+
+use super::atomic_save::AtomicSave;
+use super::call::{Call, Event, Operation};
+use super::fix::{self, Clues};
+use super::plan::{Task, thin};
+use super::schedule::{Schedule, separating_sets};
+use super::tree::{Entry, Tree};
+use super::unsynced::Crash;
+use crate::crash::State;
+
+/// Each file is a name, an inode and its contents, in which a dot stands for a page of zeros.
+fn tree(files: &[(&str, u64, &str)]) -> Tree {
+    let entry = |&(path, inode, contents): &(&str, u64, &str)| Entry {
+        path: path.into(),
+        inode,
+        size: contents.len() as u64,
+        zeros: contents.matches('.').count() as u64,
+        contents: crc32c::crc32c(contents.as_bytes()).into(),
+        ..Entry::default()
+    };
+    let entries = files.iter().map(|file| (file.0.into(), entry(file)));
+    Tree {
+        digest: 0,
+        entries: entries.collect(),
+    }
+}
+
+/// Reads steps such as `create a 1; write a 1; rename a 1 b; mark saved`. The number is the inode.
+fn events(script: &str) -> Vec<Event> {
+    let event = |step: &str| {
+        let words: Vec<&str> = step.split_whitespace().collect();
+        let (name, operation) = match words[0] {
+            "mark" => return Event::Mark(words[1].into()),
+            "create" => ("open", Operation::Create),
+            "empty" => ("open", Operation::Truncate),
+            "write" | "overwrite" => ("write", Operation::Write),
+            "fsync" | "failed-fsync" => ("fsync", Operation::Sync),
+            "rename" => ("rename", Operation::Rename),
+            "unlink" => ("unlink", Operation::Remove),
+            other => panic!("{other}"),
+        };
+        let inode = words[2].parse().unwrap();
+        Event::Call(Call {
+            name: name.into(),
+            operation,
+            path: words[1].into(),
+            to: words.get(3).map(|&to| to.into()),
+            bytes: if operation == Operation::Write { 3 } else { 0 },
+            overwrites: words[0] == "overwrite",
+            error: if words[0] == "failed-fsync" { 5 } else { 0 },
+            inode,
+            file: inode,
+            ..Call::default()
+        })
+    };
+    script.split(';').map(event).collect()
+}
+
+fn calls(script: &str) -> Vec<Call> {
+    events(script)
+        .iter()
+        .filter_map(Event::call)
+        .cloned()
+        .collect()
+}
+
+/// The fix for a crash at the end of `script`.
+fn advice(script: &str, [before, after, found]: [&[(&str, u64, &str)]; 3]) -> String {
+    let events = events(script);
+    let crash = Crash {
+        schedule: &Schedule::EarlyNames,
+        events: &events,
+        done: events.len(),
+        lost_writes: false,
+        before: &tree(before),
+        after: &tree(after),
+        found: &tree(found),
+    };
+    let clues = Clues {
+        output: "",
+        reads_marks: true,
+    };
+    let fixes = fix::suggest(&crash, &crash.dirty(), &clues);
+    let fixes: Vec<String> = fixes.iter().map(ToString::to_string).collect();
+    fixes.join("; ")
+}
+
+#[test]
+fn the_default_check_takes_old_or_final_contents_and_nothing_else() {
+    let (before, after) = (tree(&[("a", 1, "old")]), tree(&[("a", 2, "newer")]));
+    let save = AtomicSave::new(&before, &after, &[]);
+    let complaints = |files: &[_]| save.complaints(&tree(files)).join("; ");
+    assert_eq!(complaints(&[("a", 1, "old"), ("a.tmp", 2, "ne")]), "");
+    assert_eq!(complaints(&[("a", 2, "newer")]), "");
+    assert_eq!(complaints(&[("a.tmp", 2, "newer")]), "a is missing");
+    assert_eq!(complaints(&[("a", 2, "")]), "a is empty");
+    assert_eq!(complaints(&[("a", 2, ".....")]), "a is all zeros");
+    assert_eq!(complaints(&[("a", 2, "ne.er")]), "a is partly zeros");
+    assert_eq!(complaints(&[("a", 2, "new")]), "a is incomplete");
+    assert_eq!(complaints(&[("a", 2, "older")]), "a is neither old nor new");
+}
+
+#[test]
+fn the_default_check_lets_a_file_go_only_when_all_that_replaces_it_is_whole() {
+    let (before, after) = (tree(&[("a", 1, "old")]), tree(&[("a.gz", 2, "zip")]));
+    let save = AtomicSave::new(&before, &after, &calls("create a.gz 2; write a.gz 2"));
+    let complaints = |files: &[_]| save.complaints(&tree(files)).join("; ");
+    assert_eq!(complaints(&[("a", 1, "old"), ("a.gz", 2, "z")]), "");
+    assert_eq!(complaints(&[("a.gz", 2, "zip")]), "");
+    assert_eq!(complaints(&[]), "a is gone, and a.gz is not there");
+    assert_eq!(
+        complaints(&[("a.gz", 2, "")]),
+        "a is gone, and a.gz is empty"
+    );
+}
+
+#[test]
+fn the_default_check_wants_a_new_file_whole_only_if_it_was_renamed_into_place() {
+    let (before, after, found) = (tree(&[]), tree(&[("b", 1, "new")]), tree(&[("b", 1, "")]));
+    let renamed = AtomicSave::new(&before, &after, &calls("write a 1; rename a 1 b"));
+    assert_eq!(renamed.complaints(&found), ["b is empty"]);
+    assert!(renamed.complaints(&before).is_empty() && !renamed.is_idle());
+    let direct = AtomicSave::new(&before, &after, &calls("create b 1; write b 1"));
+    assert!(direct.complaints(&found).is_empty() && direct.is_idle());
+}
+
+#[test]
+fn lost_data_is_to_be_synced_before_what_relies_on_it() {
+    let (old, new) = (&[("a", 1, "old")][..], &[("b", 2, "new")][..]);
+    assert_eq!(
+        advice(
+            "create b 2; write b 2; unlink a 1",
+            [old, new, &[("b", 2, "")]]
+        ),
+        "fsync b before `unlink a`; fsync the folder . between `create b` and `unlink a`"
+    );
+    let script = "create t 2; write t 2; rename t 2 b; mark saved";
+    assert_eq!(
+        advice(script, [&[], new, &[("b", 2, "...")]]),
+        "fsync t before `rename t to b`"
+    );
+    assert_eq!(
+        advice(script, [&[], new, &[]]),
+        "fsync t before `rename t to b`; \
+         fsync the folder . between `rename t to b` and `mark \"saved\"`"
+    );
+    assert_eq!(
+        advice("overwrite a 1; mark 1", [old, &[("a", 1, "new")], old]),
+        "fsync a before `mark \"1\"`"
+    );
+}
+
+#[test]
+fn a_lost_rename_needs_an_fsync_of_its_folder() {
+    let script = "create d/t 2; write d/t 2; fsync d/t 2; rename d/t 2 d/b; fsync . 9; mark end";
+    assert_eq!(
+        advice(script, [&[], &[("d/b", 2, "new")], &[("d/t", 2, "new")]]),
+        "fsync the folder d between `rename d/t to d/b` and `exit 0`"
+    );
+}
+
+#[test]
+fn no_fsync_is_advised_where_none_would_help() {
+    let (old, new) = (&[("a", 1, "old")][..], &[("a", 1, "new")][..]);
+    let rewritten = advice(
+        "empty a 1; write a 1; mark end",
+        [old, new, &[("a", 1, "")]],
+    );
+    assert!(
+        rewritten.starts_with("a is written in place"),
+        "{rewritten}"
+    );
+    let moved = advice("rename a 1 a.bak", [old, new, &[("a.bak", 1, "old")]]);
+    assert!(
+        moved.ends_with("killed after `rename a to a.bak`"),
+        "{moved}"
+    );
+}
+
+#[test]
+fn an_ignored_error_is_the_cause_before_all_else() {
+    let script = "create b 2; write b 2; failed-fsync b 2; mark saved";
+    assert_eq!(
+        advice(script, [&[], &[("b", 2, "new")], &[("b", 2, "...")]]),
+        "stop when fsync of b fails; the workload went on to `mark \"saved\"`"
+    );
+}
+
+#[test]
+fn only_files_that_are_dirty_together_are_held_back_in_turn() {
+    let late = |script| {
+        let schedules = Schedule::choose(&calls(script)).into_iter();
+        let paths = schedules.filter_map(|schedule| match schedule {
+            Schedule::LateFiles { paths, .. } => Some(paths.concat()),
+            _ => None,
+        });
+        paths.collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(late("write a 1; fsync a 1; write b 2; fsync b 2"), "");
+    assert_eq!(late("write a 1; write a 1; rename a 1 b"), "");
+    assert_eq!(late("write a 1; write b 2; fsync b 2"), "a");
+    assert_eq!(late("write a 1; write b 2; rename b 2 c"), "a b");
+    assert_eq!(late("overwrite a 1; write a 1; fsync a 1"), "a");
+}
+
+#[test]
+fn each_file_is_late_while_each_other_is_early_in_few_runs() {
+    for count in (0..30).chain([70, 71, 300]) {
+        let sets = separating_sets(count);
+        assert!(sets.len() <= 11, "{count} files take {} runs", sets.len());
+        for late in 0..count {
+            for early in (0..count).filter(|&early| early != late) {
+                let separates = |set: &Vec<usize>| set.contains(&late) && !set.contains(&early);
+                assert!(sets.iter().any(separates), "{late}, {early} of {count}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_budget_is_met_exactly_and_the_seed_moves_the_choice() {
+    let choose = |count, seed| {
+        let task = |run| Task {
+            run,
+            state: State::at(0),
+        };
+        let kept = thin((0..100).map(task).collect(), count, seed);
+        kept.iter().map(|task| task.run).collect::<Vec<_>>()
+    };
+    for count in [0, 1, 7, 99, 100, 101] {
+        assert_eq!(choose(count, u64::MAX).len(), count.min(100));
+    }
+    assert_eq!(choose(7, 1), choose(7, 1));
+    assert_ne!(choose(7, 1), choose(7, 2));
+}
+
+#[test]
+fn a_relative_program_in_a_script_is_the_hosts_and_all_else_stays() {
+    let resolve = |words: &[std::ffi::OsString]| {
+        let mut words = words.to_vec();
+        if let Some(program) = words.first_mut().filter(|word| *word == "./save") {
+            *program = "/my files/save".into();
+        }
+        words
+    };
+    let rewrite = |script| super::host_paths::in_script(script, &resolve);
+    let words = |script: &str| shlex::split(script).unwrap().join("|");
+    for (script, expected) in [
+        ("./save", "/my files/save"),
+        ("./save $x >out", "/my files/save|$x|>out"),
+        ("a && A=1 ./save 'b c'", "a|&&|A=1|/my files/save|b c"),
+        ("if ./save; then a; fi", "if|/my files/save|;|then|a;|fi"),
+    ] {
+        assert_eq!(words(&rewrite(script)), expected);
+    }
+    for script in [
+        "cat ./save",
+        "./save$x",
+        "echo 'a; ./save' \"b; ./save\" \\; ./save",
+        "cd sub && ./save",
+        "cat <<END\n./save\nEND",
+    ] {
+        assert_eq!(rewrite(script), script);
+    }
+}

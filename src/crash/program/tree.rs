@@ -1,0 +1,203 @@
+//! The files in a folder, as a guest lists them, and how a crash state's differ.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(from = "Listing", into = "Listing")]
+pub(super) struct Tree {
+    /// Equal for trees that differ at most in times and inode numbers.
+    pub digest: u64,
+    pub entries: BTreeMap<String, Entry>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Listing {
+    digest: u64,
+    entries: Vec<Entry>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub path: String,
+    pub kind: Kind,
+    pub inode: u64,
+    pub size: u64,
+    /// How many bytes lie in pages that hold only zeros.
+    pub zeros: u64,
+    /// A hash of the data, or of a link's target.
+    pub contents: u64,
+    /// A hash of the mode, the owner, the number of links and the extended attributes.
+    pub attributes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Kind {
+    #[default]
+    File,
+    Folder,
+    Symlink,
+    Special,
+}
+
+impl From<Listing> for Tree {
+    fn from(Listing { digest, entries }: Listing) -> Self {
+        let by_path = |entry: Entry| (entry.path.clone(), entry);
+        let entries = entries.into_iter().map(by_path).collect();
+        Self { digest, entries }
+    }
+}
+
+impl From<Tree> for Listing {
+    fn from(Tree { digest, entries }: Tree) -> Self {
+        let entries = entries.into_values().collect();
+        Self { digest, entries }
+    }
+}
+
+impl Tree {
+    pub fn get(&self, path: &str) -> Option<&Entry> {
+        self.entries.get(path)
+    }
+
+    /// The entries that have contents: files and symbolic links.
+    pub fn files(&self) -> impl Iterator<Item = &Entry> {
+        let has_contents = |entry: &&Entry| matches!(entry.kind, Kind::File | Kind::Symlink);
+        self.entries.values().filter(has_contents)
+    }
+
+    /// Whether the tree has the same contents as `entry`, under the same name.
+    pub fn holds(&self, entry: &Entry) -> bool {
+        self.get(&entry.path).is_some_and(|own| own.matches(entry))
+    }
+}
+
+impl Entry {
+    pub fn matches(&self, other: &Self) -> bool {
+        (self.kind, self.size, self.contents) == (other.kind, other.size, other.contents)
+    }
+}
+
+/// A file that the workload or the crash changed, as the crash left it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct FileReport {
+    /// Its name within the folder.
+    pub path: String,
+    /// How it compares with the file before and after the workload.
+    pub condition: Condition,
+    /// Its size after the crash, if it exists then.
+    pub size: Option<u64>,
+    /// Its size before the workload, if it existed then.
+    pub size_before: Option<u64>,
+    /// Its size after the workload without a crash, if it exists then.
+    pub size_after: Option<u64>,
+}
+
+/// How a file after a crash compares with its old and its final self. The worst comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Condition {
+    /// It is gone, though it exists both before and after.
+    Missing,
+    /// It has no bytes.
+    Empty,
+    /// It has bytes, and all are zeros.
+    Zeros,
+    /// Some of its pages are zeros that should not be.
+    PartlyZeros,
+    /// It is shorter than it will be, and not as it was.
+    Short,
+    /// It has neither its old nor its final contents.
+    Mixed,
+    /// It is gone, as it is after the workload.
+    Removed,
+    /// It has its old contents, which the workload changes or removes.
+    Old,
+    /// The workload makes it, and it is not there.
+    Absent,
+    /// It exists only while the workload runs.
+    Temporary,
+    /// It has its final contents.
+    Final,
+}
+
+impl Condition {
+    /// `None` if the file is the same in all three.
+    pub(super) fn of(
+        found: Option<&Entry>,
+        before: Option<&Entry>,
+        after: Option<&Entry>,
+    ) -> Option<Self> {
+        let Some(found) = found else {
+            return match (before, after) {
+                (Some(_), Some(_)) => Some(Self::Missing),
+                (Some(_), None) => Some(Self::Removed),
+                (None, Some(_)) => Some(Self::Absent),
+                (None, None) => None,
+            };
+        };
+        let is_like = |other: Option<&Entry>| other.is_some_and(|other| found.matches(other));
+        let usual_zeros = [before, after].into_iter().flatten().map(|one| one.zeros);
+        Some(match (is_like(before), is_like(after), usual_zeros.max()) {
+            (true, true, _) => return None,
+            (true, false, _) => Self::Old,
+            (false, true, _) => Self::Final,
+            (_, _, None) => Self::Temporary,
+            _ if found.size == 0 => Self::Empty,
+            _ if found.zeros == found.size => Self::Zeros,
+            (_, _, Some(zeros)) if found.zeros > zeros => Self::PartlyZeros,
+            _ if after.is_some_and(|after| found.size < after.size) => Self::Short,
+            _ => Self::Mixed,
+        })
+    }
+
+    /// Whether the file is in a condition that it has neither before nor after the workload.
+    pub fn is_damage(self) -> bool {
+        self <= Self::Mixed
+    }
+}
+
+impl fmt::Display for Condition {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Missing => "missing",
+            Self::Empty => "empty",
+            Self::Zeros => "all zeros",
+            Self::PartlyZeros => "partly zeros",
+            Self::Short => "incomplete",
+            Self::Mixed => "neither old nor new",
+            Self::Removed => "gone",
+            Self::Old => "still the old one",
+            Self::Absent => "not there",
+            Self::Temporary => "left over",
+            Self::Final => "whole and new",
+        })
+    }
+}
+
+/// The files that are not the same in all three trees, the worst first.
+pub(super) fn compare(found: &Tree, before: &Tree, after: &Tree) -> Vec<FileReport> {
+    let files = [found, before, after].into_iter().flat_map(Tree::files);
+    let paths: BTreeSet<&str> = files.map(|entry| entry.path.as_str()).collect();
+    let mut reports = Vec::new();
+    for path in paths {
+        let entries = [found, before, after].map(|tree| tree.get(path));
+        if let Some(condition) = Condition::of(entries[0], entries[1], entries[2]) {
+            let [size, size_before, size_after] = entries.map(|entry| Some(entry?.size));
+            reports.push(FileReport {
+                path: path.to_owned(),
+                condition,
+                size,
+                size_before,
+                size_after,
+            });
+        }
+    }
+    reports.sort_by_key(|report| report.condition);
+    reports
+}
