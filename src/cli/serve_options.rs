@@ -15,10 +15,10 @@ use crate::{Poll, Server, ServerBuilder};
 
 #[derive(Args)]
 pub struct ServeOptions {
-    /// Size of the disk, such as 1G; only what is written takes memory [default: the image's or
-    /// the base's]
+    /// Size of the disk, such as 1G, or auto for the image's but at least 1G; only what is written
+    /// takes memory [default: the image's or the base's]
     #[arg(long, value_parser = parse_disk_size, help_heading = "Disk")]
-    size: Option<u64>,
+    size: Option<DiskSize>,
     /// Refuse writes
     #[arg(long, help_heading = "Disk")]
     read_only: bool,
@@ -105,6 +105,13 @@ pub enum Sandbox {
     None,
 }
 
+#[derive(Clone, Copy)]
+enum DiskSize {
+    Bytes(u64),
+    /// For a fixed command line, such as a systemd unit's, that may or may not be given an image.
+    Auto,
+}
+
 #[derive(Clone)]
 struct Cpus(Vec<usize>);
 
@@ -121,8 +128,10 @@ impl ServeOptions {
             .poll(self.poll)
             .volatile_cache(self.volatile_cache);
         builder = self.image_options.apply(builder);
-        if let Some(size) = self.size {
-            builder = builder.size(size);
+        match self.size {
+            Some(DiskSize::Bytes(size)) => builder = builder.size(size),
+            Some(DiskSize::Auto) => builder.config.least_size = Some(1 << 30),
+            None => {}
         }
         if let Some(path) = &self.image {
             builder = builder.image(path);
@@ -149,13 +158,16 @@ impl ServeOptions {
     }
 }
 
-fn parse_disk_size(text: &str) -> Result<u64, String> {
-    let size = parse_size(text)?;
+fn parse_disk_size(text: &str) -> Result<DiskSize, String> {
+    if text == "auto" {
+        return Ok(DiskSize::Auto);
+    }
+    let mut size = parse_size(text)?;
     // Whoever types 0.1G wants about that much, not an error about its last few bytes.
     if text.contains('.') && !size.is_multiple_of(512) {
-        return Ok(size.checked_next_multiple_of(4096).unwrap_or(size));
+        size = size.checked_next_multiple_of(4096).unwrap_or(size);
     }
-    Ok(size)
+    Ok(DiskSize::Bytes(size))
 }
 
 fn parse_block_size(text: &str) -> Result<u32, String> {

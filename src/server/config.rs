@@ -23,6 +23,8 @@ pub struct Config {
     pub socket_path: Option<PathBuf>,
     pub socket_group: Option<u32>,
     pub size: Option<u64>,
+    /// Without a `size`, the disk is at least this large.
+    pub least_size: Option<u64>,
     pub disk: disk::Settings,
     pub image: Option<PathBuf>,
     pub base: Option<PathBuf>,
@@ -44,6 +46,7 @@ impl Default for Config {
             socket_path: None,
             socket_group: None,
             size: None,
+            least_size: None,
             disk: disk::Settings {
                 block_size: 512,
                 read_only: false,

@@ -119,7 +119,7 @@ fn load(config: &Config, image: Image, disk: &Disk) -> Result {
 
 fn disk_size(config: &Config, image_size: Option<u64>) -> Result<u64> {
     let block = u64::from(config.disk.block_size);
-    match (config.size, image_size) {
+    match (config.size, image_size.max(config.least_size)) {
         (None, None) => Err(Error::invalid_input(
             "the disk needs a size: give --size, as in --size 1G, or an --image or --base",
         )),

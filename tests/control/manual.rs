@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::raw::Raw;
-use crate::support::{Outcome, Server, radixblk};
+use crate::support::{GIB, MIB, Outcome, Server, radixblk};
 use crate::{PROGRAM, file_names, small_server};
 
 const COMMANDS: &str = include_str!("../../docs/commands.md");
@@ -58,6 +58,38 @@ fn the_protocols_session_runs_and_its_fields_are_explained() {
             assert!(PROTOCOL.contains(&format!("`{field}`")), "{field}");
         }
     }
+}
+
+#[test]
+fn the_systemd_service_without_a_size_holds_its_image() {
+    let unit = include_str!("../../packaging/systemd/radixblk@.service");
+    assert!(unit.contains("--size ${SIZE} $OPTIONS"));
+    let default = unit.split_once("Environment=SIZE=").unwrap().1;
+    let size = ["--size", default.split(' ').next().unwrap()];
+    assert_eq!(Server::start(&size).stat()["size"], GIB);
+    for (image_size, expected) in [(MIB, GIB), (3 * GIB, 3 * GIB)] {
+        for option in ["--image", "--base"] {
+            let folder = tempfile::tempdir().unwrap();
+            let image = fs::File::create(folder.path().join("image")).unwrap();
+            image.set_len(image_size).unwrap();
+            let server = Server::start_in(folder, &[size, [option, "image"]].concat());
+            assert_eq!(server.stat()["size"], expected);
+        }
+    }
+}
+
+/// Firecracker asks for flushes only with this `cache_type`, and refuses a vhost-user drive that
+/// has any field of a file-backed one.
+#[test]
+fn the_firecracker_recipe_asks_for_flushes() {
+    let body = block(RECIPES, "-d '").trim_end().trim_end_matches('\'');
+    let expected = serde_json::json!({
+        "drive_id": "scratch",
+        "socket": "/tmp/disk.sock",
+        "is_root_device": false,
+        "cache_type": "Writeback",
+    });
+    assert_eq!(body.parse::<serde_json::Value>().unwrap(), expected);
 }
 
 #[test]

@@ -36,11 +36,40 @@ has_been_read() {
     (($(disk_stat "$1" reads) > 0))
 }
 
+documented_options() {
+    sed -n '/^-m 1G/,/^-chardev/{s|/tmp/||;p}' "$repo/docs/recipes.md"
+}
+
+# addition_for WORDS: prints the first option in the row of a table that begins with WORDS.
+addition_for() {
+    sed -n "s/^| $1[^|]*|[^\`]*\`\([^\`]*\)\`.*/\1/p" "$repo/docs/recipes.md" | grep .
+}
+
 test_qemu_takes_the_documented_options() {
-    local options
-    options=$(sed -n '/^-m 1G/,/^-chardev/{s|/tmp/||;p}' "$repo/docs/recipes.md")
     serve disk.sock --size 10G
-    attach_firmware disk.sock "$options"
+    attach_firmware disk.sock "$(documented_options)"
+}
+
+test_qemu_takes_the_documented_option_to_reconnect() {
+    local releases='9.2 and later' option options
+    [[ $(qemu-system-x86_64 -chardev socket,help) == *reconnect-ms* ]] || releases='up to 9.1'
+    option=$(addition_for "$releases")
+    options=$(documented_options)
+    serve disk.sock --size 10G
+    attach_firmware disk.sock "${options/path=disk.sock/path=disk.sock,$option}"
+}
+
+# make_machine OPTIONS: succeeds if QEMU can build a machine of 65 CPUs, which it never runs.
+make_machine() {
+    echo quit | sh -c "exec qemu-system-x86_64 -nodefaults -display none -S -monitor stdio -smp 65 $1"
+}
+
+test_the_documented_option_starts_a_guest_of_more_than_64_cpus() {
+    local option
+    option=$(addition_for 'give the guest more than 64 CPUs')
+    serve disk.sock --size 10G
+    assert_fails 'maximum number of queues' make_machine "$(documented_options)"
+    make_machine "$(documented_options),$option"
 }
 
 test_qemu_takes_the_printed_options_for_any_path() {
