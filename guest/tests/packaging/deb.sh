@@ -29,6 +29,14 @@ test_it_holds_programs_manuals_and_completions() {
     assert_contains '"type":"block"' "$("$root$program" --print-capabilities | tr -d ' ')"
 }
 
+test_its_program_mounts_tinyfs_with_nothing_from_the_checkout() {
+    unpack
+    assert_contains gcc "$(dpkg-deb -f "$package" Recommends)"
+    mv "$root/usr/bin/radixblk" alone
+    assert_contains ' tinyfs ' "$(env -i PATH=/usr/bin:/bin "RADIXBLK_CACHE=$RADIXBLK_CACHE" \
+        ./alone vm --kernel "$kernel" --fs tinyfs -- grep ^/dev/vda /proc/mounts)"
+}
+
 test_systemd_accepts_the_units_and_makes_the_user() {
     local units
     unpack
