@@ -87,14 +87,20 @@ fn carry_out(request: Request, runner: &Runner) -> io::Result<Reply> {
 }
 
 fn find_devices(count: usize) -> io::Result<()> {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while fs::read_dir("/sys/bus/virtio/devices")?.count() <= count {
-        if Instant::now() > deadline {
-            return Err(io::Error::other("the kernel did not find every device"));
-        }
+    let deadline = Instant::now() + Duration::from_secs(20);
+    while Instant::now() < deadline {
+        // This also waits for the drivers of any devices that the kernel has found by itself.
         fs::write("/sys/bus/pci/rescan", "1")?;
+        let found = fs::read_dir("/sys/bus/virtio/devices")?.flatten();
+        if found
+            .filter(|device| device.path().join("driver").exists())
+            .count()
+            > count
+        {
+            return Ok(());
+        }
     }
-    Ok(())
+    Err(io::Error::other("the kernel did not find every device"))
 }
 
 fn replace(path: &Path, make: impl FnOnce() -> io::Result<()>) -> io::Result<()> {

@@ -14,7 +14,7 @@ use super::plan::Plan;
 use super::protocol::{AGENT_PATH, HOST_TAG, Request};
 use super::qemu::{Device, Logs, Qemu, kernel_command_line};
 use super::virtiofs::{Access, Share};
-use super::{Result, Root};
+use super::{ErrorKind, Progress, Result, Root, saved};
 use crate::control::socket::private_directory;
 
 /// A guest and what it runs on. QEMU goes first, so that it never sees its back ends vanish.
@@ -67,6 +67,25 @@ pub fn takes_over(plan: &Plan) -> bool {
 }
 
 pub fn launch(plan: &Arc<Plan>) -> Result<Launched> {
+    if !saved::suits(plan) {
+        return launch_by(plan, boot);
+    }
+    let error = match launch_by(plan, saved::start) {
+        Err(error) if !matches!(error.kind(), ErrorKind::Cancelled | ErrorKind::TimedOut) => error,
+        outcome => return outcome,
+    };
+    // If the cause lies elsewhere, a boot fails too, and says so in plainer words.
+    let launched = launch_by(plan, boot)?;
+    saved::forget(plan);
+    let warning = format!("booted anew, as no saved guest could be used: {error}");
+    plan.cache.report(Progress::Warning(&warning));
+    Ok(launched)
+}
+
+fn launch_by(
+    plan: &Arc<Plan>,
+    start: fn(&Arc<Plan>, &Path, &[Device]) -> Result<Guest>,
+) -> Result<Launched> {
     let folder = private_directory().context("cannot make a folder for the guest's sockets")?;
     let sockets = plan.settings.sockets.iter().cloned();
     let mut devices: Vec<_> = sockets.map(|socket| Device::Disk { socket }).collect();
@@ -86,7 +105,7 @@ pub fn launch(plan: &Arc<Plan>) -> Result<Launched> {
         devices.push(Device::Folder { socket, tag });
     }
     Ok(Launched {
-        guest: boot(plan, folder.path(), &devices)?,
+        guest: start(plan, folder.path(), &devices)?,
         _shares: shares,
         _folder: folder,
     })

@@ -8,6 +8,7 @@
 //! | `plan` | all that can be found, fetched or built before anything starts |
 //! | `host`, `kernel`, `initramfs` | the plan's parts: programs, the kernel and its modules, the guest's first files |
 //! | `launch`, `qemu`, `virtiofs` | start QEMU and the shared folders |
+//! | `saved` | skip an emulated boot, by resuming a guest that was saved after its own |
 //! | `guest`, `channel` | talk to the agent, which is `src/agent`, and notice when the guest fails |
 //! | `setup`, `format` | make the guest's root, and format and mount its disk |
 //! | `machine`, `command`, `attach` | the running guest, as its user sees it |
@@ -28,7 +29,9 @@ mod plan;
 #[path = "../agent/protocol.rs"]
 pub(crate) mod protocol;
 pub(crate) mod qemu;
+mod saved;
 mod setup;
+mod sparse;
 #[cfg(test)]
 mod tests;
 pub(crate) mod virtiofs;

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod logs;
+mod monitor;
 mod process;
 
 use std::fs;
@@ -9,6 +10,7 @@ use std::process::Command;
 
 pub use arguments::{Device, kernel_command_line};
 pub use logs::Logs;
+pub use monitor::Monitor;
 pub use process::Process;
 use rustix::fs::{Access, access};
 
