@@ -6,7 +6,7 @@
 # kernels: 6.12
 
 test_a_copy_arrives_whole_or_is_refused_with_the_memory_that_it_needs() {
-    head -c 150M /dev/urandom >large
+    head -c 100M /dev/urandom >large
     assert_status 125 run_guest --fs none --memory 256M --copy large -- true
     [[ $stderr =~ give\ it\ --memory\ ([0-9]+M) ]] || fail "$stderr"
     assert_equal "$(tail -c 1M large | md5sum)" \

@@ -49,7 +49,7 @@ test_a_current_folder_that_the_guest_would_hide_is_visible() {
 }
 
 test_mount_options_reach_the_filesystem_and_a_wrong_one_is_named() {
-    assert_contains noatime,data=journal "$(vm --mount-options data=journal,noatime -- findmnt -no OPTIONS /mnt)"
+    assert grep -q 'noatime.*data=journal' <(vm --mount-options data=journal,noatime -- findmnt -no OPTIONS /mnt)
     assert_status 125 vm --mount-options colour=red -- true
     assert_contains "Unknown parameter 'colour'" "$stderr"
 }

@@ -25,8 +25,6 @@ const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 /// The agent's tools. Each is a link in `/run/radixblk/bin`.
 const TOOLS: [&str; 3] = ["mark", "modprobe", "radixblk-crash"];
 
-/// What the kernel itself takes, besides a twentieth of all memory.
-const KERNEL_MEMORY: u64 = 80 << 20;
 /// QEMU puts the archive below the 2 GiB line.
 const MAX_SIZE: u64 = 1800 << 20;
 
@@ -95,16 +93,26 @@ pub fn absolute(path: &Path) -> Result<PathBuf> {
     Ok(plain)
 }
 
-/// While it unpacks, the kernel holds both the archive and its files.
+/// The most that a guest with this memory can unpack. The kernel gives the files half of what is
+/// free while it holds the archive, which is as large as they are.
+fn room_in(memory: u64) -> u64 {
+    // Its code, a record of each page, and bounce buffers once some memory lies above 4 GiB.
+    let bounce_buffers = if memory > 2 << 30 { 64 << 20 } else { 0 };
+    let kernels_own = (64 << 20) + memory / 50 + bounce_buffers;
+    (memory.saturating_sub(kernels_own) / 3).min(MAX_SIZE)
+}
+
 pub fn check_size(archive: &Archive, memory: u64) -> Result {
-    let size = archive.unpacked_size();
-    let room = (memory - memory / 20).saturating_sub(KERNEL_MEMORY) / 2;
-    if size <= room.min(MAX_SIZE) {
+    let (size, room) = (archive.unpacked_size(), room_in(memory));
+    if size <= room {
         return Ok(());
     }
     let remedy = if size <= MAX_SIZE {
-        let enough = (2 * size + KERNEL_MEMORY) / 19 * 20;
-        format!("give it --memory {}M, or use --share", (enough >> 20) + 2)
+        let mut enough = memory;
+        while room_in(enough) < size {
+            enough += 1 << 20;
+        }
+        format!("give it --memory {}M, or use --share", enough >> 20)
     } else {
         format!(
             "no guest takes more than {} MiB, so use --share",
@@ -115,6 +123,6 @@ pub fn check_size(archive: &Archive, memory: u64) -> Result {
         "what --copy and --with bring takes {} MiB with the guest's own files, and its memory has \
          room for {} MiB: {remedy}",
         size.div_ceil(1 << 20),
-        room.min(MAX_SIZE) >> 20
+        room >> 20
     )))
 }
