@@ -1,17 +1,56 @@
-//! radixblk: a copy-on-write RAM disk that virtual machines use over vhost-user-blk.
+//! A copy-on-write RAM disk for virtual machines, which a test can fork, break and cut the power to.
+//!
+//! This boots a Linux guest, forks its disk, cuts the power, and reads what is left:
+//!
+//! ```no_run
+//! use radixblk::{Keep, Server, Vm};
+//!
+//! fn main() -> radixblk::Result {
+//!     let server = Server::builder().size(1 << 30).volatile_cache(true).start()?;
+//!     let disk = server.disk();
+//!
+//!     // The guest sees the host's programs, and runs them on a new ext4 filesystem.
+//!     let mut vm = Vm::builder().disk(&disk).boot()?;
+//!     vm.run(["sh", "-c", "echo first >notes && sync"])?;
+//!     let earlier = disk.fork()?;
+//!     vm.run(["sh", "-c", "echo second >>notes && sync"])?;
+//!
+//!     disk.power_cut(Keep::Random { seed: 7 })?;
+//!     assert!(vm.run(["sh", "-c", "echo third >>notes && sync notes"]).is_err());
+//!     drop(vm);
+//!
+//!     // A new guest turns the power on again, and its kernel recovers the filesystem.
+//!     let mut vm = Vm::builder().disk(&disk).boot()?;
+//!     assert_eq!(vm.run(["cat", "notes"])?.stdout, b"first\nsecond\n");
+//!     let mut vm = Vm::builder().disk(&earlier).boot()?;
+//!     assert_eq!(vm.run(["cat", "notes"])?.stdout, b"first\n");
+//!     Ok(())
+//! }
+//! ```
+//!
+//! | type | what it is |
+//! |---|---|
+//! | [`Server`] | Serves a disk over vhost-user-blk, from threads of your process. |
+//! | [`Disk`] | A served disk: snapshots, forks, exports, [faults](FaultRule), power cuts, traces. |
+//! | [`Vm`] | A Linux guest in QEMU that runs commands on such a disk. It needs no root. |
+//! | [`Error`] | Why any call failed, with an [`ErrorKind`] to match on. |
+//!
+//! Each of the first three cleans up after itself when it is dropped. None installs a signal
+//! handler or a sandbox in your process. `docs/library.md` is the guide to this crate, and
+//! `docs/overview.md` explains its terms.
+//!
+//! # Reading the source
 //!
 //! A guest's write goes through these modules, top to bottom:
 //!
-//! 1. `vhost` takes it off a virtqueue,
-//! 2. `virtio` checks its descriptors and makes a request of them,
+//! 1. `vhost` wakes up for it (`vhost/worker.rs`),
+//! 2. `virtio` takes it off a queue, checks its descriptors and makes a request of them,
 //! 3. `disk` applies bounds, faults and the write cache, by the rules in `durability`,
 //! 4. `split` cuts it at page boundaries,
 //! 5. `store` finds, copies or allocates each page in the radix tree.
 //!
-//! Above them, `cli` reads arguments, `control` serves the control socket, `crash` records and
-//! replays write logs and `image` loads and exports images. `sandbox` confines the serving process,
-//! `story` joins its trace with a guest's, and `harness` is the way in for fuzzers and the
-//! benchmark. `tinyfs`, the filesystem's tools, stands alone.
+//! A call such as [`Disk::snapshot`] starts in `client`, crosses the control socket as a message of
+//! `control`, and is carried out by `server` on a `disk`. `docs/architecture.md` has all the layers.
 
 #![deny(missing_docs)]
 
@@ -22,6 +61,7 @@ mod crash;
 mod disk;
 mod durability;
 mod error;
+// Public only so that the fuzzers and the benchmark, which are other crates, can reach it.
 #[doc(hidden)]
 pub mod harness;
 mod image;

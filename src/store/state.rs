@@ -16,6 +16,7 @@ use super::Config;
 use super::arena::PAGE_SIZE;
 use super::header::{Header, VERSION};
 use super::mapping::Mapping;
+use crate::util::release;
 
 /// The file grows in steps of this, or of its filesystem's page if that is larger.
 const STEP: u64 = 2 << 20;
@@ -98,7 +99,7 @@ impl StateFile {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).mode(0o600);
         let file = options.open(path)?;
-        file.try_lock().map_err(|error| match error {
+        release::try_lock(&file).map_err(|error| match error {
             TryLockError::WouldBlock => Problem::InUse,
             TryLockError::Error(error) => error.into(),
         })?;

@@ -153,6 +153,7 @@ fn files_are_free_again_at_once_while_other_threads_start_programs() {
     let builder = Server::builder()
         .size(MIB)
         .socket_path(path("disk"))
+        .state(path("state"))
         .record(path("log"));
     let start_slowly = |_| {
         let mut command = Command::new("true");
