@@ -7,7 +7,7 @@
 # Makes a folder with `image`, 4 MiB of noise, and goes there.
 make_image() {
     cd "$(mktemp -d)" || return
-    head -c 4M /dev/urandom >image
+    head -c $((4 << 20)) /dev/urandom >image
 }
 
 export_to() {
@@ -29,10 +29,10 @@ loop_device() {
 
 test_a_device_gets_the_zeros_too_and_can_be_a_base() {
     make_image
-    head -c 5M /dev/urandom | tee before >/dev/vda
+    head -c $((5 << 20)) /dev/urandom | tee before >/dev/vda
     dd if=/dev/zero of=image bs=1M seek=1 count=1 conv=notrunc
     export_to /dev/vda
-    tail -c 1M before | cat image - >expected
+    tail -c $((1 << 20)) before | cat image - >expected
     dd if=/dev/vda bs=1M count=5 iflag=direct | cmp - expected
 
     export_to /dev/vda --format qcow2
@@ -56,7 +56,7 @@ test_a_small_device_is_refused_untouched() {
     assert_fails 'too small' export_to "$device"
     assert_fails 'too small' export_to "$device" --format qcow2
     assert_fails 'too small' export_to_output "$device"
-    head -c 3M /dev/zero | cmp - "$device"
+    head -c $((3 << 20)) /dev/zero | cmp - "$device"
 }
 
 test_a_mounted_device_is_refused_untouched() {
@@ -66,7 +66,7 @@ test_a_mounted_device_is_refused_untouched() {
     mkfs.ext4 -q "$device"
     mkdir mounted
     mount -o ro "$device" mounted
-    cp file before
+    cat "$device" >before
     assert_fails 'in use' export_to "$device"
     assert_fails 'in use' export_to_output "$device"
     cmp before "$device"
