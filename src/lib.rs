@@ -33,6 +33,7 @@
 //! | [`Server`] | Serves a disk over vhost-user-blk, from threads of your process. |
 //! | [`Disk`] | A served disk: snapshots, forks, exports, [faults](FaultRule), power cuts, traces. |
 //! | [`Vm`] | A Linux guest in QEMU that runs commands on such a disk. It needs no root. |
+//! | [`CrashTest`](crash_test::CrashTest) | Checks each state that a power cut could leave of a program's files. |
 //! | [`Error`] | Why any call failed, with an [`ErrorKind`] to match on. |
 //!
 //! Each of the first three cleans up after itself when it is dropped. None installs a signal
