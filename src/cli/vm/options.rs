@@ -26,7 +26,7 @@ pub struct GuestOptions {
     /// The guest's own files: host, for the host's as they are, or busybox [default: host]
     #[arg(long, value_name = "ROOT", value_parser = parse_root)]
     root: Option<Root>,
-    /// 6.1 or 6.12 for one of Debian's, or the path of a build tree or an image [default: 6.12 on
+    /// 6.1, 6.12 or latest for one of Debian's, or the path of a build tree or an image [default: 6.12 on
     /// Debian, and elsewhere the host's]
     #[arg(long, value_parser = OsStringValueParser::new().try_map(parse_kernel))]
     kernel: Option<Kernel>,
@@ -143,9 +143,10 @@ fn parse_root(text: &str) -> Result<Root, String> {
 pub fn parse_kernel(text: OsString) -> Result<Kernel, String> {
     match text.to_str() {
         Some(series @ ("6.1" | "6.12")) => Ok(Kernel::Debian(series.into())),
+        Some("latest") => Ok(Kernel::Latest),
         _ if Path::new(&text).exists() => Ok(Kernel::Path(text.into())),
         _ => Err(format!(
-            "--kernel is 6.1, 6.12 or a path, not '{}'",
+            "--kernel is 6.1, 6.12, latest or a path, not '{}'",
             text.display()
         )),
     }

@@ -14,6 +14,23 @@ use super::{Cache, Program, Progress, run};
 use crate::vm::error::Context;
 use crate::vm::{Error, Result};
 
+const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
+
+/// Leaves out the host's other sources, its pins, its installed packages and its hooks.
+const BACKPORTS_SETTINGS: &str = r#"
+Dir::Etc::SourceParts "/dev/null";
+Dir::Etc::Preferences "/dev/null";
+Dir::Etc::PreferencesParts "/dev/null";
+Dir::State::status "/dev/null";
+APT::Default-Release "stable-backports";
+APT::Update::Error-Mode "any";
+Acquire::Languages "none";
+#clear APT::Update::Pre-Invoke;
+#clear APT::Update::Post-Invoke;
+#clear APT::Update::Post-Invoke-Success;
+#clear Acquire::IndexTargets::deb::DEP-11;
+"#;
+
 /// Whether the host is Debian itself. Its relatives have apt, but other kernels.
 pub fn is_host() -> bool {
     let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
@@ -31,6 +48,10 @@ pub fn package(cache: &Cache, name: &str) -> Result<PathBuf> {
 /// apt, with the host's sources, and with package lists of our own once there are any.
 pub struct Apt<'a> {
     cache: &'a Cache,
+    /// The cache's folder for those lists.
+    lists: &'static str,
+    /// These come after the usual options.
+    options: Vec<OsString>,
 }
 
 impl<'a> Apt<'a> {
@@ -41,7 +62,52 @@ impl<'a> Apt<'a> {
             let message = format!("{remedy} (only on Debian can it be downloaded for you)");
             return Err(Error::setup(message));
         }
-        Ok(Self { cache })
+        Ok(Self {
+            cache,
+            lists: "apt-lists",
+            options: Vec::new(),
+        })
+    }
+
+    /// Turns to Debian's stable release and its backports, on the mirror that the host uses. The
+    /// host may be an older release, so nothing that it has installed counts.
+    pub fn for_backports(self) -> Result<Self> {
+        let mirror = self.mirror()?;
+        let (sources, settings) = ("apt-backports/sources.list", "apt-backports/apt.conf");
+        let lines = ["stable", "stable-backports"]
+            .map(|suite| format!("deb [arch=amd64 signed-by={KEYRING}] {mirror} {suite} main\n"));
+        let lists = "apt-backports/lists";
+        let _lock = self.cache.lock(lists)?;
+        for (name, text) in [(sources, &*lines.concat()), (settings, BACKPORTS_SETTINGS)] {
+            let path = self.cache.path(name);
+            fs::write(&path, text).context(path.display())?;
+        }
+        let mut source_list = OsString::from("-oDir::Etc::SourceList=");
+        source_list.push(self.cache.path(sources));
+        let options = vec!["-c".into(), self.cache.path(settings).into(), source_list];
+        Ok(Self {
+            lists,
+            options,
+            ..self
+        })
+    }
+
+    /// The address of Debian's main archive among the host's sources.
+    fn mirror(&self) -> Result<String> {
+        let look = || -> Result<Option<String>> {
+            let mut targets = self.command("apt-get");
+            targets.args(["indextargets", "--format", "$(REPO_URI)", "Label: Debian"]);
+            let addresses = run(&mut targets, "read the package lists")?;
+            Ok(addresses.lines().next().map(String::from))
+        };
+        if let Some(mirror) = look()? {
+            return Ok(mirror);
+        }
+        let refreshed = self.refresh_lists();
+        look()?.ok_or_else(|| {
+            let absent = Error::setup("apt's sources name no mirror of Debian");
+            refreshed.err().unwrap_or(absent)
+        })
     }
 
     fn command(&self, tool: &str) -> Command {
@@ -56,21 +122,22 @@ impl<'a> Apt<'a> {
         ] {
             command.args(["-o", option]);
         }
-        if self.cache.path("apt-lists").is_dir() {
+        if self.cache.path(self.lists).is_dir() {
             command.arg("-o").arg(self.lists_as("Dir::State::Lists="));
         }
+        command.args(&self.options);
         command
     }
 
     fn lists_as(&self, option: &str) -> OsString {
         let mut option = OsString::from(option);
-        option.push(self.cache.path("apt-lists"));
+        option.push(self.cache.path(self.lists));
         option
     }
 
     pub fn refresh_lists(&self) -> Result {
-        let _lock = self.cache.lock("apt-lists")?;
-        let partial = self.cache.path("apt-lists/partial");
+        let _lock = self.cache.lock(self.lists)?;
+        let partial = self.cache.path(self.lists).join("partial");
         fs::create_dir_all(&partial).context(partial.display())?;
         let mut update = self.command("apt-get");
         update.args(["-qq", "update", "-o"]);
@@ -145,7 +212,7 @@ impl<'a> Apt<'a> {
         result.map(drop)
     }
 
-    fn with_missing_dependencies(&self, package: &str) -> Result<Vec<String>> {
+    pub fn with_missing_dependencies(&self, package: &str) -> Result<Vec<String>> {
         let mut install = self.command("apt-get");
         install.args(["--simulate", "--no-install-recommends", "install", package]);
         let mut names = vec![package.to_owned()];

@@ -25,12 +25,7 @@ pub fn fetch(cache: &Cache, series: &str) -> Result<KernelFiles> {
         apt.unpack(&what, root, || packages_of_series(&apt, series))?;
         arrange(root).context(format_args!("cannot unpack {what}"))
     })?;
-    Ok(KernelFiles {
-        image: root.join("vmlinux"),
-        modules: root.join("modules"),
-        build: root.join("build"),
-        is_debians: true,
-    })
+    Ok(KernelFiles::unpacked_in(&root))
 }
 
 /// The packages of the newest release of a series.
@@ -38,9 +33,7 @@ pub fn fetch(cache: &Cache, series: &str) -> Result<KernelFiles> {
 /// Only the unsigned image enters and leaves the archive together with its headers. The signed one
 /// and the metapackages come later, and until then they name headers that are gone.
 pub fn packages_of_series(apt: &Apt<'_>, series: &str) -> Result<Vec<String>> {
-    let mut releases = apt.packages_starting_with(&format!("linux-headers-{series}."))?;
-    releases.retain(|name| name.ends_with("-cloud-amd64"));
-    let Some(headers) = releases.into_iter().max_by_key(|name| numbers_in(name)) else {
+    let Some(headers) = newest_headers(apt, &format!("{series}."))? else {
         return Err(Error::setup(format!(
             "apt's sources have no cloud kernel of Linux {series}; name another with --kernel"
         )));
@@ -49,6 +42,14 @@ pub fn packages_of_series(apt: &Apt<'_>, series: &str) -> Result<Vec<String>> {
     parts.retain(|name| name.starts_with("linux-headers-") || name.starts_with("linux-kbuild-"));
     let image = headers.replace("headers", "image") + "-unsigned";
     Ok([vec![image, headers], parts].concat())
+}
+
+/// The package with the headers of the newest cloud kernel whose version begins with `prefix`.
+pub fn newest_headers(apt: &Apt<'_>, prefix: &str) -> Result<Option<String>> {
+    let mut names = apt.packages_starting_with(&format!("linux-headers-{prefix}"))?;
+    // A metapackage has no version in its name.
+    names.retain(|name| name.ends_with("-cloud-amd64") && name.contains('.'));
+    Ok(names.into_iter().max_by_key(|name| numbers_in(name)))
 }
 
 fn numbers_in(name: &str) -> Vec<u64> {
@@ -75,7 +76,7 @@ fn arrange(root: &Path) -> std::io::Result<()> {
     fs::write(root.join("vmlinux"), vmlinux)
 }
 
-fn name_in(folder: &Path, is_wanted: impl Fn(&str) -> bool) -> std::io::Result<String> {
+pub fn name_in(folder: &Path, is_wanted: impl Fn(&str) -> bool) -> std::io::Result<String> {
     let names = fs::read_dir(folder)?.flatten();
     let mut names = names.filter_map(|entry| entry.file_name().into_string().ok());
     let missing = || std::io::Error::other(format!("{} is incomplete", folder.display()));

@@ -3,7 +3,9 @@
 mod build;
 mod debian;
 mod image;
+mod latest;
 mod modules;
+mod toolchain;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -22,6 +24,9 @@ use super::{Error, Result};
 pub enum Kernel {
     /// Debian's newest cloud kernel of a series, such as `6.12`. It is downloaded once.
     Debian(String),
+    /// The newest kernel in Debian's backports, with a compiler of its own for modules. Debian is
+    /// asked for a newer one at most once a day.
+    Latest,
     /// A build tree, an image inside one, or an installed image such as `/boot/vmlinuz-6.12.9`.
     Path(PathBuf),
 }
@@ -44,9 +49,20 @@ impl KernelFiles {
     pub fn find(cache: &Cache, wanted: Option<&Kernel>) -> Result<Self> {
         match wanted {
             Some(Kernel::Debian(series)) => debian::fetch(cache, series),
+            Some(Kernel::Latest) => latest::fetch(cache),
             Some(Kernel::Path(path)) => Self::at(path),
             None if host::debian::is_host() => debian::fetch(cache, DEFAULT_SERIES),
             None => Self::running(),
+        }
+    }
+
+    /// One of Debian's kernels, as it is laid out in the cache.
+    fn unpacked_in(root: &Path) -> Self {
+        Self {
+            image: root.join("vmlinux"),
+            modules: root.join("modules"),
+            build: root.join("build"),
+            is_debians: true,
         }
     }
 
