@@ -42,7 +42,7 @@ pub struct Export {
 
 impl Export {
     pub fn run(self) -> Result {
-        let mut options = ExportOptions::new().progress(progress::byte_reporter("exporting"));
+        let mut options = ExportOptions::new().on_progress(progress::byte_reporter("exporting"));
         if let Some(name) = self.from {
             options = options.snapshot(name);
         }

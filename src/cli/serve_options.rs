@@ -122,7 +122,7 @@ impl ServeOptions {
             .read_only(self.read_only)
             .serial(&self.serial)
             .block_size(self.block_size)
-            .load_progress(progress::byte_reporter("loading"))
+            .on_progress(progress::byte_reporter("loading"))
             .prealloc(self.prealloc)
             .num_queues(self.num_queues)
             .poll(self.poll)

@@ -96,7 +96,7 @@ impl ServerBuilder {
     }
 
     /// Calls `progress(done, total)` while the image loads. The last call has `done == total`.
-    pub fn load_progress(mut self, progress: impl Fn(u64, u64) + Send + Sync + 'static) -> Self {
+    pub fn on_progress(mut self, progress: impl Fn(u64, u64) + Send + Sync + 'static) -> Self {
         self.config.load_progress = Some(Arc::new(progress));
         self
     }

@@ -70,7 +70,7 @@ impl<'a> ExportOptions<'a> {
     }
 
     /// Calls `progress(done, total)`, in bytes of the disk, about ten times a second.
-    pub fn progress(mut self, progress: impl FnMut(u64, u64) + 'a) -> Self {
+    pub fn on_progress(mut self, progress: impl FnMut(u64, u64) + 'a) -> Self {
         self.progress = Some(Box::new(progress));
         self
     }

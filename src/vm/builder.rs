@@ -87,6 +87,18 @@ pub struct VmBuilder {
     pub(super) has_story_probe: bool,
 }
 
+impl fmt::Debug for VmBuilder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("VmBuilder")
+            .field("sockets", &self.sockets)
+            .field("filesystem", &self.filesystem)
+            .field("root", &self.root)
+            .field("kernel", &self.kernel)
+            .finish_non_exhaustive()
+    }
+}
+
 impl VmBuilder {
     pub(super) fn new() -> Self {
         Self {

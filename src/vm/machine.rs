@@ -1,6 +1,7 @@
 //! A running guest, as its user sees it.
 
 use std::ffi::OsStr;
+use std::fmt;
 use std::io;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -29,6 +30,15 @@ const KILL_PATIENCE: Duration = Duration::from_secs(30);
 pub struct Vm {
     pub(super) launched: Launched,
     pub(super) plan: Arc<Plan>,
+}
+
+impl fmt::Debug for Vm {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_tuple("Vm")
+            .field(&self.plan.settings)
+            .finish()
+    }
 }
 
 /// What the guest knows of its first disk.

@@ -14,12 +14,15 @@ use crate::{SIZE, assert_fails, attach, small_server};
 
 #[test]
 fn the_handles_can_go_to_other_threads() {
-    fn is_shareable<T: Send + Sync + 'static>() {}
+    fn is_shareable<T: std::fmt::Debug + Send + Sync + 'static>() {}
     is_shareable::<Server>();
     is_shareable::<radixblk::ServerBuilder>();
     is_shareable::<Disk>();
     is_shareable::<radixblk::Trace>();
     is_shareable::<radixblk::Error>();
+    is_shareable::<radixblk::VmBuilder>();
+    fn is_movable<T: std::fmt::Debug + Send>() {}
+    is_movable::<radixblk::Vm>();
 }
 
 #[test]
@@ -64,7 +67,7 @@ fn an_image_is_loaded_with_progress_or_refused_with_its_name() {
     let (sender, reports) = mpsc::channel();
     let server = builder
         .image_format(ImageFormat::Raw)
-        .load_progress(move |done, total| sender.send((done, total)).unwrap())
+        .on_progress(move |done, total| sender.send((done, total)).unwrap())
         .start()
         .unwrap();
     assert_same(&server.disk().read(0, data.len()).unwrap(), &data);
