@@ -33,12 +33,12 @@ fn mount_kernel_filesystems() -> io::Result<()> {
         ("proc", "/proc"),
         ("sysfs", "/sys"),
         ("devtmpfs", "/dev"),
-        ("devpts", "/dev/pts"),
         ("tmpfs", "/dev/shm"),
     ] {
         mounts::mount(kind, Path::new(point), kind, "")?;
     }
-    // Only a kernel's developer needs this one, and has then built it in.
+    // A small kernel may lack these, and few commands need them.
+    let _ = mounts::mount("devpts", Path::new("/dev/pts"), "devpts", "");
     let _ = mounts::mount("debugfs", Path::new("/sys/kernel/debug"), "debugfs", "");
     for (target, link) in [
         ("/proc/self/fd", "/dev/fd"),
