@@ -105,15 +105,31 @@ impl Command {
 /// No other word is touched: in `gzip notes`, the file is the disk's.
 pub(crate) fn with_host_program(words: &[OsString], folder: &Path) -> Vec<OsString> {
     let mut words = words.to_vec();
-    let script = script_position(&words);
-    let program = words.first().filter(|word| word.as_bytes().contains(&b'/'));
-    for index in program.map(|_| 0).into_iter().chain(script) {
+    let start = program_position(&words);
+    let is_path = words
+        .get(start)
+        .is_some_and(|word| word.as_bytes().contains(&b'/'));
+    let script = script_position(&words[start..]).map(|position| start + position);
+    for index in is_path.then_some(start).into_iter().chain(script) {
         let path: PathBuf = folder.join(&words[index]).components().collect();
         if path.is_file() {
             words[index] = path.into();
         }
     }
     words
+}
+
+/// The program comes first, or after `env` and the variables that it sets.
+fn program_position(words: &[OsString]) -> usize {
+    match words.split_first() {
+        Some((first, rest)) if Path::new(first).ends_with("env") => {
+            1 + rest
+                .iter()
+                .take_while(|word| word.as_bytes().contains(&b'='))
+                .count()
+        }
+        _ => 0,
+    }
 }
 
 fn script_position(words: &[OsString]) -> Option<usize> {
@@ -134,6 +150,10 @@ fn script_position(words: &[OsString]) -> Option<usize> {
             [b'-', b'-', ..] => {}
             [b'-', .., last] if code_letters.contains(last) => return None,
             [b'-', ..] => {}
+            // The value of an option, as in `python3 -X dev` or `bash -o pipefail`.
+            _ if ["-X", "-W", "-o"]
+                .iter()
+                .any(|option| words[index - 1] == *option) => {}
             _ => return Some(index),
         }
     }

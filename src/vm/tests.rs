@@ -59,6 +59,10 @@ fn only_a_program_or_its_script_means_the_hosts_file() {
         ("sh -ec a", "sh -ec a"),
         ("perl -e a", "perl -e a"),
         ("sh b a", "sh b a"),
+        ("bash -o a a", "bash -o a HOST/a"),
+        ("env X=1 ./a a", "env X=1 HOST/a a"),
+        ("env X=1 python3 a", "env X=1 python3 HOST/a"),
+        ("env", "env"),
     ] {
         let words: Vec<OsString> = command.split(' ').map(OsString::from).collect();
         let resolved = with_host_program(&words, folder.path()).join(" ".as_ref());
