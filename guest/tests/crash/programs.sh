@@ -1,0 +1,38 @@
+# shellcheck shell=bash
+# `crash-test -- WORKLOAD` catches known faults of real programs, and passes their controls.
+# where: host
+# kernels: 6.12
+# needs: git sqlite3
+# timeout: 900
+
+# shellcheck disable=SC2154 # `repo` comes from the runner.
+# shellcheck source=guest/tests/crash/cases
+source "$repo/guest/tests/crash/cases"
+
+# catches NAME FIX: the faulty program fails, with this advice, and the control passes.
+catches() {
+    assert_status 1 "case_$1" faulty --max-failures 1 --jobs 1 >report
+    assert_contains "$2" "$(<report)"
+    "case_$1" control --jobs 1
+}
+
+test_gzip_can_lose_both_files() {
+    catches gzip "fsync notes.gz before \`unlink notes\`"
+    assert_contains "notes is gone, and notes.gz is" "$(<report)"
+}
+
+test_git_can_link_an_empty_object() {
+    catches git "before \`link .git/objects/"
+}
+
+test_sqlite_without_syncs_can_lose_a_commit() {
+    catches sqlite_journal "fsync db before"
+}
+
+test_sqlite_in_wal_mode_can_lose_a_commit_unless_it_syncs_each() {
+    catches sqlite_wal "fsync db-wal before \`mark \""
+}
+
+test_a_rename_can_overtake_the_data() {
+    catches rename "fsync new before \`rename new to file\`"
+}
