@@ -18,7 +18,7 @@ use crate::util::RangeMap;
 /// In a window of up to this many changes, a lost change is tried at every later cut.
 const EVERY_CUT: usize = 12;
 /// A larger window is looked at through this many of its changes, evenly spread.
-const MAX_SUBJECTS: usize = 256;
+pub(super) const MAX_SUBJECTS: usize = 256;
 /// The random states that are added to each window's list.
 const MIXED: usize = 8;
 

@@ -52,7 +52,7 @@ test_a_wrong_test_is_not_taken_for_a_fault() {
     assert_contains "workload ended with status 127" "$stderr"
     assert_status 2 crash_test -- touch /tmp/a
     assert_contains "changed nothing" "$stderr"
-    assert_status 2 crash_test --timeout 20 -- sleep 1000
+    assert_status 2 crash_test --timeout 10 -- sleep 1000
     assert_contains "did not end within" "$stderr"
 }
 

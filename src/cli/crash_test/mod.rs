@@ -131,7 +131,7 @@ pub struct Args {
     #[arg(long, value_name = "I/N", help_heading = "The search")]
     shard: Option<Shard>,
 
-    /// Stop when N different states have failed [default: 25]
+    /// Stop when N different states have failed [default: 10]
     #[arg(long, value_name = "N", help_heading = "The search")]
     max_failures: Option<NonZeroUsize>,
 

@@ -155,14 +155,16 @@ fn summary(report: &Report, seconds: f64) -> String {
         failed => format!("FAILED: {failed} of {states}"),
     };
     let mut text = format!(
-        "{verdict} on {} in {seconds:.1} s; {} had files or marks of their own",
+        "{verdict} on {} in {seconds:.1} s; {} differed in their files or marks",
         report.filesystem, coverage.distinct
     );
     if coverage.left_out > 0 {
-        let states = count(coverage.left_out, "more state");
+        let states = count(coverage.left_out, "planned state");
         text += &match report.passed() {
             true => format!("\n--states left out {states}"),
-            false => format!("\nThe search stopped early, and left out at least {states}"),
+            false => {
+                format!("\nThe search stopped early, and left out {states} (see --max-failures)")
+            }
         };
     }
     text

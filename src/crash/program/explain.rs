@@ -23,7 +23,8 @@ struct Alike<'a> {
     states: usize,
 }
 
-/// The marks, the events, the lost writes, the run and the cut: the fewer, the clearer the cause.
+/// The marks, the events, the lost writes, the writes since the last event, and the run: the fewer,
+/// the clearer the cause.
 type Simplicity = (usize, usize, usize, usize, usize);
 
 pub(super) fn failures(
@@ -69,7 +70,13 @@ fn group_by_tree<'a>(
         let (done, losses) = (timeline.done(&task.state), task.state.losses.len());
         let marks = timeline.marks(done).count();
         let this = Alike {
-            simplicity: (marks, done, losses, task.run, task.state.cut),
+            simplicity: (
+                marks,
+                done,
+                losses,
+                timeline.entries_since_event(&task.state),
+                task.run,
+            ),
             task,
             verdict,
             states: 0,

@@ -1,16 +1,18 @@
 //! Which states of a recording are mounted.
 //!
 //! A mount is costly, and most writes that can be lost are parts of a journal transaction that has
-//! not committed. So the search has two rounds. The first mounts both ends of each stretch between
-//! two flushes. The second looks inside only those stretches in which the files change.
+//! not committed. So the search has three rounds. The first mounts both ends of each stretch between
+//! two flushes. The second loses writes only in those stretches in which the files change, and the
+//! third tears only those writes that changed them.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::call::Event;
 use super::recording::Run;
 use super::schedule::Schedule;
 use super::tree::Tree;
-use crate::crash::stretch::{Stretch, Stretches};
+use crate::crash::state::Loss;
+use crate::crash::stretch::{MAX_SUBJECTS, Stretch, Stretches};
 use crate::crash::{Log, Selection, State};
 use crate::error::{Error, Result};
 
@@ -81,6 +83,12 @@ impl<'a> Timeline<'a> {
     /// How many events came before a state's cut.
     pub fn done(&self, state: &State) -> usize {
         self.entries.partition_point(|&entry| entry < state.cut)
+    }
+
+    /// How many entries lie between the last event and a state's cut.
+    pub fn entries_since_event(&self, state: &State) -> usize {
+        let last = self.entries[..self.done(state)].last();
+        state.cut.saturating_sub(*last.unwrap_or(&self.start))
     }
 
     pub fn marks(&self, done: usize) -> impl Iterator<Item = &str> {
@@ -158,27 +166,100 @@ impl<'a> Timeline<'a> {
     }
 }
 
-/// The states inside the stretches that `enters` chooses.
-pub(super) fn second_round(
-    timeline: &Timeline<'_>,
-    log: &Log,
-    selection: &Selection,
-    ends: &[Ends],
-    enters: impl Fn(&Ends) -> bool,
-) -> Vec<State> {
-    let stretches = Stretches::new(log, timeline.start, selection);
-    let stretches = stretches.list();
-    let mut states = Vec::new();
-    for ends in ends {
-        let stretch = &stretches[ends.stretch];
+/// What the disk holds in a state: how many of its stretch's changes count, and their losses.
+type Contents = (usize, Vec<Loss>);
+
+/// The states between the two ends of one stretch.
+pub(super) struct Inside {
+    changes: Vec<usize>,
+    /// Of the states with one disk, the one with the latest cut has promised most.
+    states: HashMap<Contents, State>,
+    /// Nothing can be concluded from losing one write, so every write counts.
+    is_opaque: bool,
+}
+
+impl Inside {
+    /// `None` if the stretch is not worth entering. `digest` gives the tree of a mounted state.
+    pub fn of(
+        stretch: &Stretch<'_>,
+        ends: &Ends,
+        always: bool,
+        digest: impl Fn(&State) -> Option<u64>,
+    ) -> Option<Self> {
         // Where a block is written twice, the files can change and change back.
-        if enters(ends) || stretch.overlaps() {
-            let both_ends = [stretch.all_lost(), stretch.all_kept()];
-            let inside = stretch.states().into_iter();
-            states.extend(inside.filter(|state| !both_ends.contains(state)));
+        let is_opaque = always || stretch.overlaps();
+        if !is_opaque && digest(&ends.lost).is_some_and(|lost| Some(lost) == digest(&ends.kept)) {
+            return None;
         }
+        let changes: Vec<usize> = stretch.changes().collect();
+        let mut states = HashMap::new();
+        for state in stretch.states() {
+            states.insert(contents(&changes, &state), state);
+        }
+        states.remove(&(0, Vec::new()));
+        states.remove(&(changes.len(), Vec::new()));
+        Some(Self {
+            changes,
+            states,
+            is_opaque,
+        })
     }
-    without_repeats(states)
+
+    /// Whether it has too many writes for each to be lost in turn.
+    pub fn is_sampled(&self) -> bool {
+        self.changes.len() > MAX_SUBJECTS
+    }
+
+    /// The second round: each write is kept or lost as a whole.
+    pub fn whole_losses(&self) -> Vec<State> {
+        self.select(|state| !state.losses.iter().any(Loss::is_torn))
+    }
+
+    /// The third round: tears of the writes whose loss made a difference.
+    pub fn tears(&self, ends: &Ends, digest: impl Fn(&State) -> Option<u64>) -> Vec<State> {
+        let (all_lost, all_kept) = (digest(&ends.lost), digest(&ends.kept));
+        let is_like = |state: State, end: Option<u64>| {
+            let state = self.states.get(&contents(&self.changes, &state));
+            end.is_some() && state.and_then(&digest) == end
+        };
+        let matters = |entry: usize| {
+            let losing = |is_lost: &dyn Fn(usize) -> bool| {
+                let lost = self.changes.iter().copied().filter(|&one| is_lost(one));
+                let losses = lost.map(Loss::whole).collect();
+                State {
+                    cut: usize::MAX,
+                    losses,
+                }
+            };
+            self.is_opaque
+                || !is_like(losing(&|one| one == entry), all_kept)
+                || !is_like(losing(&|one| one != entry), all_lost)
+        };
+        self.select(|state| {
+            let mut torn = state.losses.iter().filter(|loss| loss.is_torn());
+            torn.any(|loss| matters(loss.entry))
+        })
+    }
+
+    /// In the order of their cuts, and always the same.
+    fn select(&self, is_wanted: impl Fn(&State) -> bool) -> Vec<State> {
+        let wanted = self.states.values().filter(|state| is_wanted(state));
+        let mut states: Vec<State> = wanted.cloned().collect();
+        states.sort_by_cached_key(|state| (state.cut, state.to_string()));
+        states
+    }
+}
+
+fn contents(changes: &[usize], state: &State) -> Contents {
+    let mut issued = changes.partition_point(|&entry| entry < state.cut);
+    let mut losses = state.losses.clone();
+    let is_last = |loss: &Loss, issued: usize| {
+        !loss.is_torn() && changes[..issued].last() == Some(&loss.entry)
+    };
+    while losses.pop_if(|loss| is_last(loss, issued)).is_some() {
+        issued -= 1;
+    }
+    (issued, losses)
 }
 
 fn without_repeats(mut states: Vec<State>) -> Vec<State> {

@@ -36,7 +36,11 @@ pub(super) fn record(
     if server.disk().stat()?.data_bytes == 0 && test.server.config.base.is_none() {
         guest.vm.format()?;
     }
-    let answer = guest.set_up()?;
+    let answer = guest.set_up().map_err(|error| match error.kind() {
+        // The mount options are wrong, or the image holds another filesystem.
+        ErrorKind::Refused => Error::invalid_input(error),
+        _ => error,
+    })?;
     if answer.timed_out || answer.status.is_some_and(|status| status != 0) {
         let message = answer.describe_end("the set-up", test.timeout);
         return Err(Error::invalid_input(message));

@@ -45,7 +45,7 @@ pub struct Coverage {
     pub failed: usize,
     /// How many were checked. The others had the same files and marks as one of these.
     pub distinct: usize,
-    /// How many states were left out, for a limit on states or on failures.
+    /// How many states were planned but left out, for a limit on states or on failures.
     pub left_out: usize,
     /// How long it took to mount and check the states, once the guests were up.
     pub seconds: f64,
@@ -206,7 +206,7 @@ pub enum Progress<'a> {
     Checking {
         /// How many are done.
         done: usize,
-        /// How many are planned. This grows once, when the first have shown where to look closer.
+        /// How many are planned. This grows when the first have shown where to look closer.
         total: usize,
         /// How many have failed.
         failed: usize,

@@ -181,8 +181,11 @@ impl fmt::Display for Schedule {
             Self::EarlyData => "data written back after each call",
             Self::InOrder => "data written back and a commit after each call",
             Self::SlowDisk => "a slow disk, with commits that overtake the data",
-            Self::LateFiles { paths, .. } => &match paths.as_slice() {
-                [path] => format!("all written back early but {path}"),
+            Self::LateFiles { paths, streams } => &match (&paths[..], &streams[..]) {
+                ([path], [stream]) if stream % 2 == 1 => {
+                    format!("all written back early but what overwrites {path}")
+                }
+                ([path], _) => format!("all written back early but {path}"),
                 _ => format!("all written back early but {} files", paths.len()),
             },
             Self::Failing { request, number } => &format!("disk {request} {number} fails"),

@@ -1,18 +1,20 @@
-//! Checks a recording: first that the test itself is sound, then the two rounds of states.
+//! Checks a recording: first that the test itself is sound, then the rounds of states.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Instant;
 
 use super::checker::{Checker, Outcome, Stage, Verdicts};
-use super::plan::{self, Ends, Task, Timeline};
+use super::plan::{self, Ends, Inside, Task, Timeline};
 use super::recording::Recording;
 use super::report::{Coverage, FailureKind, Progress, Report, RunCoverage, StateName};
 use super::settings::server_for;
 use super::{CrashTest, explain, preflight};
 use crate::Server;
+use crate::crash::State;
+use crate::crash::stretch::{MAX_SUBJECTS, Stretches};
 use crate::error::{Error, Result};
 
 /// A further guest is not worth its boot for fewer states.
@@ -26,6 +28,8 @@ struct Search<'a> {
     verdicts: Verdicts,
     outcomes: HashMap<Task, Outcome>,
     coverage: Coverage,
+    /// A stretch had too many writes for each to be lost in turn.
+    has_sampled: bool,
     /// There have been enough failures.
     is_over: AtomicBool,
     progress: &'a mut dyn FnMut(Progress<'_>),
@@ -41,6 +45,9 @@ pub(super) fn check(
     let (mut tasks, mut ends) = (Vec::new(), Vec::new());
     for (index, run) in recording.index.runs.iter().enumerate() {
         let replay = recording.replay(run)?;
+        if replay.log().ended_early() && test.only.is_none() {
+            return Err(crate::crash::Error::EndedEarly.into());
+        }
         let timeline = Timeline::new(run, replay.log(), test.after.as_deref())?;
         let is_wanted = |stretch: usize| {
             run.is_tested && (recording.index.is_sharded || test.owns(index + stretch))
@@ -59,7 +66,7 @@ pub(super) fn check(
     let servers: Result<Vec<Server>> = (0..jobs).map(|_| server_for(&first)).collect();
     let servers = servers?;
     let mut checkers: Vec<Checker> = servers.iter().map(|one| Checker::new(test, one)).collect();
-    let warnings = thread::scope(|scope| {
+    let mut warnings = thread::scope(|scope| {
         let (own, others) = checkers.split_first_mut().expect("there is a job");
         for checker in others {
             // A failure shows again when the guest is needed.
@@ -76,12 +83,19 @@ pub(super) fn check(
         verdicts: Verdicts::default(),
         outcomes: HashMap::new(),
         coverage: Coverage::default(),
+        has_sampled: false,
         is_over: AtomicBool::new(false),
         progress,
     };
     let began = Instant::now();
     search.run_rounds(tasks, &ends)?;
     search.coverage.seconds = began.elapsed().as_secs_f64();
+    if search.has_sampled {
+        warnings.push(format!(
+            "more than {MAX_SUBJECTS} writes were unflushed at once, and only so many of them were \
+             lost one by one; a smaller workload is searched more fully"
+        ));
+    }
     let checker = &mut search.checkers[0];
     let failures = explain::failures(test, recording, &timelines, &search.outcomes, checker)?;
     Ok(Report {
@@ -105,44 +119,58 @@ pub(super) fn find(recording: &Recording, name: &StateName) -> Result<Task> {
 }
 
 impl Search<'_> {
-    fn run_rounds(&mut self, first_round: Vec<Task>, ends: &[Vec<Ends>]) -> Result {
+    fn run_rounds(&mut self, mut first_round: Vec<Task>, ends: &[Vec<Ends>]) -> Result {
         let budget = self.test.states_for_this_shard();
-        // If the first round alone is too large, half of the budget is kept for the second.
-        let share = match first_round.len() <= budget {
-            true => budget,
-            false => budget.div_ceil(2),
-        };
-        let spare = first_round.clone();
-        self.run_round(first_round, share)?;
-        let mut second_round = Vec::new();
-        for (run, ends) in ends.iter().enumerate().filter(|(_, ends)| !ends.is_empty()) {
-            let timeline = &self.timelines[run];
-            let replay = self.recording.replay(timeline.run)?;
-            let digest = |state: &crate::crash::State| {
-                let state = state.clone();
-                self.outcomes.get(&Task { run, state })?.digest
+        let mut spare = Vec::new();
+        for round in 1..=3 {
+            let tasks = match round {
+                1 => std::mem::take(&mut first_round),
+                2 => self.plan_inside(ends, |inside, _, _| inside.whole_losses())?,
+                _ => self.plan_inside(ends, |inside, ends, digest| inside.tears(ends, digest))?,
             };
-            let enters = |ends: &Ends| {
-                let lost = digest(&ends.lost);
-                self.test.enters_every_stretch(timeline.run)
-                    || lost.is_none()
-                    || lost != digest(&ends.kept)
-            };
-            let selection = self.test.selection();
-            let states = plan::second_round(timeline, replay.log(), &selection, ends, enters);
-            second_round.extend(states.into_iter().map(|state| Task { run, state }));
+            // A round that does not fit the budget leaves half of it to the later ones.
+            let rest = budget - self.outcomes.len();
+            let fits = tasks.len() <= rest;
+            spare.extend(self.run_round(tasks, if fits { rest } else { rest.div_ceil(2) })?);
         }
-        // What the second round leaves of the budget goes back to the first.
-        self.coverage.left_out = 0;
-        self.run_round(second_round, budget - self.outcomes.len())?;
-        self.run_round(spare, budget - self.outcomes.len())
+        self.coverage.left_out = self.run_round(spare, budget - self.outcomes.len())?.len();
+        Ok(())
     }
 
-    /// Checks at most `limit` of the tasks that are not done yet.
-    fn run_round(&mut self, mut tasks: Vec<Task>, limit: usize) -> Result {
-        tasks.retain(|task| !self.outcomes.contains_key(task));
-        let (planned, done_before) = (tasks.len(), self.outcomes.len());
-        let tasks = plan::thin(tasks, limit, self.test.seed);
+    /// Has `choose` name states in each stretch that is worth entering.
+    fn plan_inside(
+        &mut self,
+        ends: &[Vec<Ends>],
+        choose: impl Fn(&Inside, &Ends, &dyn Fn(&State) -> Option<u64>) -> Vec<State>,
+    ) -> Result<Vec<Task>> {
+        let mut tasks = Vec::new();
+        for (run, ends) in ends.iter().enumerate() {
+            if ends.is_empty() || self.is_over.load(Ordering::Relaxed) {
+                continue;
+            }
+            let timeline = &self.timelines[run];
+            let replay = self.recording.replay(timeline.run)?;
+            let stretches = Stretches::new(replay.log(), timeline.start, &self.test.selection());
+            let stretches = stretches.list();
+            let task = |state: State| Task { run, state };
+            let digest = |state: &State| self.outcomes.get(&task(state.clone()))?.digest;
+            let always = self.test.enters_every_stretch(timeline.run);
+            for ends in ends {
+                if let Some(inside) = Inside::of(&stretches[ends.stretch], ends, always, digest) {
+                    self.has_sampled |= inside.is_sampled();
+                    tasks.extend(choose(&inside, ends, &digest).into_iter().map(task));
+                }
+            }
+        }
+        Ok(tasks)
+    }
+
+    /// Checks at most `limit` of the tasks, and returns those that it did not.
+    fn run_round(&mut self, mut planned: Vec<Task>, limit: usize) -> Result<Vec<Task>> {
+        let mut seen = HashSet::new();
+        planned.retain(|task| !self.outcomes.contains_key(task) && seen.insert(task.clone()));
+        let done_before = self.outcomes.len();
+        let tasks = plan::thin(planned.clone(), limit, self.test.seed);
         let queue = Queue {
             tasks: &tasks,
             next: AtomicUsize::new(0),
@@ -186,8 +214,8 @@ impl Search<'_> {
             }
             Ok::<_, Error>(())
         })?;
-        self.coverage.left_out += planned - (self.outcomes.len() - done_before);
-        Ok(())
+        planned.retain(|task| !self.outcomes.contains_key(task));
+        Ok(planned)
     }
 
     fn into_coverage(self) -> Coverage {

@@ -76,7 +76,7 @@ impl Default for CrashTest {
             shard: None,
             after: None,
             only: None,
-            max_failures: 25,
+            max_failures: 10,
             thorough: false,
             states: None,
             sector_size: None,
@@ -164,7 +164,7 @@ impl CrashTest {
         self
     }
 
-    /// Stops when so many different states have failed; 25 by default.
+    /// Stops when so many different states have failed; 10 by default.
     pub fn max_failures(mut self, failures: usize) -> Self {
         self.max_failures = failures;
         self
