@@ -81,7 +81,7 @@ enum Command {
     PowerCut(requests::PowerCut),
     PowerOn(requests::PowerOn),
     Mark(requests::Mark),
-    CrashTest(crash_test::Args),
+    CrashTest(Box<crash_test::Args>),
     Trace(trace::Arguments),
     Story(story::Arguments),
     /// Remove the sockets of a sandboxed server, which starts this by itself

@@ -6,6 +6,9 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use super::json::{Object, tell};
 use super::{sys, top, tree};
@@ -148,11 +151,28 @@ fn run_check(check: &OsString, input: &Input) -> io::Result<()> {
     run_shell(command.env("TMPDIR", format!("{SCRATCH}/tmp")))
 }
 
-/// Tells the command's status, and kills what it left running.
+/// Tells the command's status, or that it took too long, and kills what it left running.
 fn run_shell(command: &mut Command) -> io::Result<()> {
     sys::adopt_orphans()?;
-    let status = command.status().context("cannot run /bin/sh")?;
-    tell("status", status.into_raw())?;
+    let mut child = command.spawn().context("cannot run /bin/sh")?;
+    let limit = std::env::var("RADIXBLK_TIMEOUT_MS")
+        .ok()
+        .and_then(|text| text.parse().ok());
+    let (limit, pid) = (Duration::from_millis(limit.unwrap_or(u64::MAX)), child.id());
+    let (has_ended, end) = mpsc::channel::<()>();
+    let watch = thread::spawn(move || {
+        let is_late = end.recv_timeout(limit) == Err(RecvTimeoutError::Timeout);
+        if is_late {
+            crate::sys::kill_group(pid);
+        }
+        is_late
+    });
+    let status = child.wait()?;
+    drop(has_ended);
+    match watch.join() {
+        Ok(false) => tell("status", status.into_raw())?,
+        _ => tell("too-slow", true)?,
+    }
     let children = format!("/proc/self/task/{}/children", process::id());
     loop {
         let left = fs::read_to_string(&children).unwrap_or_default();

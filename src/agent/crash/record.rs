@@ -101,16 +101,11 @@ impl Recorder {
     /// How many writes lead up to `call`, each ending where the next begins.
     fn writes_before(&self, call: &Call) -> u64 {
         let is_plain_write = call.operation == "write" && !call.is_synced && call.error == 0;
-        match self.sequence {
-            Some((inode, end, count)) if (inode, end) == (call.inode, call.offset) => {
-                if is_plain_write {
-                    count
-                } else {
-                    0
-                }
-            }
-            _ => 0,
-        }
+        let leads_here = |&(inode, end, _): &(u64, u64, u64)| {
+            is_plain_write && (inode, end) == (call.inode, call.offset)
+        };
+        let sequence = self.sequence.filter(leads_here);
+        sequence.map_or(0, |(_, _, count)| count)
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use clap::parser::ValueSource;
@@ -19,9 +19,10 @@ use crate::cli::signals::stop_signals;
 use crate::cli::vm::{self, GuestOptions};
 use crate::cli::{note, progress};
 use crate::crash::Replay;
-use crate::crash_test::{CrashTest, MARKS_FILE, Progress, Recording, Report, StateName};
+use crate::crash_test::{CrashTest, MARKS_FILE, Phase, Recording, Report, StateName};
 use crate::error::Context;
 use crate::image::shell_word;
+use crate::util::lock;
 use crate::{Error, ErrorKind, Filesystem, Result, ServerBuilder};
 
 const STATUS_VM_FAILED: u8 = 125;
@@ -68,10 +69,12 @@ fn test(args: &Args, saved: Option<Recording>, signal: &Arc<AtomicUsize>) -> Res
         signal_hook::flag::register_usize(number, Arc::clone(signal), number as usize)?;
         signal_hook::flag::register(number, Arc::clone(&cancel))?;
     }
+    let display = Mutex::new(Display::default());
     let test = settings(args)?.vm(guest);
+    // The bars vanish when the test is dropped.
+    let test = test.on_progress(move |phase| lock(&display).show(phase));
 
     let began = Instant::now();
-    let mut display = Display::default();
     let recording = match (saved, &args.log) {
         (Some(saved), _) => saved,
         (None, Some(log)) => {
@@ -79,7 +82,7 @@ fn test(args: &Args, saved: Option<Recording>, signal: &Arc<AtomicUsize>) -> Res
             let replay = Replay::open(log, image.map_err(Error::invalid_input)?, args.size);
             Recording::of_plain_log(replay.map_err(Error::invalid_input)?, log)?
         }
-        (None, None) => test.record(|progress| display.show(progress))?,
+        (None, None) => test.record()?,
     };
     if let Some(path) = &args.record {
         recording.save(path)?;
@@ -92,8 +95,8 @@ fn test(args: &Args, saved: Option<Recording>, signal: &Arc<AtomicUsize>) -> Res
             vm::shell(guest, args.guest.root(), &[("RADIXBLK_MARKS", MARKS_FILE)])
         });
     }
-    let report = test.examine(&recording, |progress| display.show(progress))?;
-    drop(display);
+    let report = test.examine(&recording)?;
+    drop(test);
     let seconds = began.elapsed().as_secs_f64();
     let mut commands = Vec::new();
     if !report.passed() {
@@ -112,7 +115,7 @@ fn test(args: &Args, saved: Option<Recording>, signal: &Arc<AtomicUsize>) -> Res
 fn settings(args: &Args) -> Result<CrashTest> {
     let mut test = CrashTest::new()
         .workload(&args.workload)
-        .disk(disk(args)?)
+        .server(server(args)?)
         .timeout(args.timeout)
         .seed(args.seed)
         .thorough(args.thorough)
@@ -143,7 +146,7 @@ fn with<B, T>(builder: B, value: Option<T>, set: impl FnOnce(B, T) -> B) -> B {
     }
 }
 
-fn disk(args: &Args) -> Result<ServerBuilder> {
+fn server(args: &Args) -> Result<ServerBuilder> {
     #[derive(Parser)]
     #[command(no_binary_name = true)]
     struct ServeArguments {
@@ -264,10 +267,10 @@ struct Display {
 }
 
 impl Display {
-    fn show(&mut self, progress: Progress<'_>) {
-        let message = match progress {
-            Progress::Preparing => "starting a guest".into(),
-            Progress::Recording {
+    fn show(&mut self, phase: Phase<'_>) {
+        let message = match phase {
+            Phase::Preparing => "starting a guest".into(),
+            Phase::Recording {
                 run,
                 runs,
                 schedule,
@@ -275,7 +278,7 @@ impl Display {
                 Some(runs) => format!("run {run} of {runs}: {schedule}"),
                 None => format!("run {run}: {schedule}"),
             },
-            Progress::Checking {
+            Phase::Checking {
                 done,
                 total,
                 failed,

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use crate::crash_test::{
-    Coverage, Event, Failure, FailureKind, FileReport, Report, Schedule, Unsynced,
+    Coverage, Event, FailureGroup, FailureKind, FileReport, Report, Schedule, Unsynced,
 };
 
 /// Further failures get a line each.
@@ -44,7 +44,7 @@ pub fn report(report: &Report, commands: &[Commands], seconds: f64) -> String {
     text + &summary(report, seconds)
 }
 
-fn headline(failure: &Failure) -> String {
+fn headline(failure: &FailureGroup) -> String {
     match failure.kind {
         FailureKind::Check { status } => format!("the check ended with status {status}"),
         FailureKind::CheckTimedOut => "the check timed out".into(),
@@ -55,7 +55,7 @@ fn headline(failure: &Failure) -> String {
     }
 }
 
-fn write_details(text: &mut String, failure: &Failure) {
+fn write_details(text: &mut String, failure: &FailureGroup) {
     let in_headline = usize::from(failure.kind == FailureKind::NotAtomic);
     let lines: Vec<&str> = failure.output.lines().skip(in_headline).collect();
     let skipped = lines.len().saturating_sub(2 * ROWS);
@@ -133,7 +133,11 @@ fn write_coverage(text: &mut String, coverage: &Coverage) {
     let mut write_row = |calls: u64, states: usize, failed: usize, timing: String| {
         let _ = writeln!(text, "  {calls:5}  {states:6}  {failed:6}  {timing}");
     };
-    let (shown, rest) = coverage.runs.split_at(coverage.runs.len().min(RUN_ROWS));
+    let mut runs: Vec<_> = coverage.runs.iter().filter(|run| run.states > 0).collect();
+    if runs.len() > RUN_ROWS {
+        runs.sort_by_key(|run| run.failed == 0);
+    }
+    let (shown, rest) = runs.split_at(runs.len().min(RUN_ROWS));
     for run in shown {
         write_row(run.calls, run.states, run.failed, run.schedule.to_string());
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::call::{Call, Operation};
+use super::call::{Call, CallKind};
 use super::tree::{Condition, Entry, Tree};
 
 pub(super) struct AtomicSave<'a> {
@@ -14,9 +14,9 @@ pub(super) struct AtomicSave<'a> {
 
 impl<'a> AtomicSave<'a> {
     pub fn new(before: &'a Tree, after: &'a Tree, calls: &[Call]) -> Self {
-        let mut arrivals: HashMap<&str, Vec<Operation>> = HashMap::new();
+        let mut arrivals: HashMap<&str, Vec<CallKind>> = HashMap::new();
         for call in calls {
-            use Operation::{Allocate, Create, Link, Map, Rename, Truncate, Write};
+            use CallKind::{Allocate, Create, Link, Map, Rename, Truncate, Write};
             if let Create | Write | Truncate | Allocate | Map | Rename | Link = call.operation {
                 let operations = arrivals.entry(call.new_path()).or_default();
                 operations.push(call.operation);
@@ -25,7 +25,7 @@ impl<'a> AtomicSave<'a> {
         let is_published = |entry: &&Entry| {
             let operations = arrivals.get(entry.path.as_str()).map(Vec::as_slice);
             before.get(&entry.path).is_none()
-                && matches!(operations, Some([Operation::Rename | Operation::Link]))
+                && matches!(operations, Some([CallKind::Rename | CallKind::Link]))
         };
         Self {
             before,

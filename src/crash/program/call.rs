@@ -13,7 +13,7 @@ pub struct Call {
     /// The system call, such as `pwrite` or `fdatasync`.
     pub name: String,
     /// What kind of call that is.
-    pub operation: Operation,
+    pub operation: CallKind,
     /// The file, relative to the folder. Backslashes, control characters and bytes that are not
     /// UTF-8 are written as escapes.
     pub path: String,
@@ -42,7 +42,7 @@ pub struct Call {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Operation {
+pub enum CallKind {
     /// Makes a file, a folder or a symbolic link.
     Create,
     /// Writes data.
@@ -93,15 +93,15 @@ impl Call {
     }
 
     pub(super) fn changes_a_name(&self) -> bool {
-        use Operation::{Create, Link, Remove, Rename};
+        use CallKind::{Create, Link, Remove, Rename};
         matches!(self.operation, Create | Rename | Link | Remove)
     }
 
     /// Which pages of which file the call dirties. The guest numbers streams in the same way.
     pub(super) fn stream(&self) -> Option<u64> {
         match self.operation {
-            Operation::Write if !self.is_synced => Some(2 * self.file + u64::from(self.overwrites)),
-            Operation::Map => Some(2 * self.file + 1),
+            CallKind::Write if !self.is_synced => Some(2 * self.file + u64::from(self.overwrites)),
+            CallKind::Map => Some(2 * self.file + 1),
             _ => None,
         }
     }
@@ -132,10 +132,10 @@ impl fmt::Display for Call {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { path, bytes, .. } = self;
         match (self.operation, self.name.as_str()) {
-            (Operation::Create, "open" | "creat") => write!(formatter, "create {path}")?,
-            (Operation::Truncate, "open" | "creat") => write!(formatter, "open {path} (O_TRUNC)")?,
-            (Operation::Truncate, name) => write!(formatter, "{name} {path} to {bytes} bytes")?,
-            (Operation::Write, name) if self.error == 0 => {
+            (CallKind::Create, "open" | "creat") => write!(formatter, "create {path}")?,
+            (CallKind::Truncate, "open" | "creat") => write!(formatter, "open {path} (O_TRUNC)")?,
+            (CallKind::Truncate, name) => write!(formatter, "{name} {path} to {bytes} bytes")?,
+            (CallKind::Write, name) if self.error == 0 => {
                 write!(formatter, "{name} {path}, {bytes} bytes at {}", self.offset)?;
             }
             (_, name) if path.is_empty() => write!(formatter, "{name}")?,

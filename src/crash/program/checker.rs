@@ -33,7 +33,10 @@ pub(super) struct Outcome {
 
 /// The verdicts so far, by all else that a check depends on and then by the digest of the tree.
 #[derive(Default)]
-pub(super) struct Verdicts(Mutex<HashMap<u64, HashMap<u64, Option<Arc<Verdict>>>>>);
+pub(super) struct Verdicts(Mutex<HashMap<u64, ByDigest>>);
+
+/// `None` is a pass.
+type ByDigest = HashMap<u64, Option<Arc<Verdict>>>;
 
 impl Verdicts {
     /// How many checks were run, and how many of them failed.
@@ -180,9 +183,7 @@ impl<'a> Checker<'a> {
         };
         if answer.timed_out {
             self.guest = None;
-            if answer.tree.is_none() || answer.status.is_some() {
-                answer.broken = Some("the kernel hangs while it mounts, reads or unmounts".into());
-            }
+            answer.broken = Some("the kernel hangs while it mounts, reads or unmounts".into());
         }
         Ok(answer)
     }

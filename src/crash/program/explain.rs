@@ -7,7 +7,7 @@ use super::checker::{Checker, Outcome, Stage, Verdict};
 use super::fix::{self, Clues, pattern};
 use super::plan::{Task, Timeline};
 use super::recording::Recording;
-use super::report::{Failure, FailureKind, StateName, Unsynced};
+use super::report::{FailureGroup, FailureKind, StateName, Unsynced};
 use super::tree::{self, Tree};
 use super::unsynced::Crash;
 use crate::error::Result;
@@ -33,8 +33,8 @@ pub(super) fn failures(
     timelines: &[Timeline<'_>],
     outcomes: &HashMap<Task, Outcome>,
     checker: &mut Checker<'_>,
-) -> Result<Vec<Failure>> {
-    let mut failures: Vec<(String, Failure)> = Vec::new();
+) -> Result<Vec<FailureGroup>> {
+    let mut failures: Vec<(String, FailureGroup)> = Vec::new();
     for alike in group_by_tree(timelines, outcomes) {
         let timeline = &timelines[alike.task.run];
         let mut found = None;
@@ -98,10 +98,10 @@ fn describe(
     timeline: &Timeline<'_>,
     alike: &Alike<'_>,
     found: Option<&Tree>,
-) -> Failure {
+) -> FailureGroup {
     let (state, events) = (&alike.task.state, &timeline.events);
     let done = timeline.done(state);
-    let mut failure = Failure {
+    let mut failure = FailureGroup {
         kind: alike.verdict.kind,
         output: alike.verdict.output.clone(),
         states: alike.states,

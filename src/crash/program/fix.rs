@@ -7,7 +7,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::call::{Call, Event, Operation, folder_of};
+use super::call::{Call, CallKind, END_MARK, Event, folder_of};
 use super::tree::Condition;
 use super::unsynced::{Crash, Dirty, DirtyFile};
 
@@ -109,7 +109,7 @@ impl Adviser<'_> {
     fn rewritten_file(&self) -> Option<Fix> {
         let (_, call) = self.crash.calls().rfind(|(_, call)| {
             let old = self.crash.before.get(&call.path);
-            (call.operation, call.bytes) == (Operation::Truncate, 0)
+            (call.operation, call.bytes) == (CallKind::Truncate, 0)
                 && old.is_some_and(|old| old.inode == call.inode)
                 && self.is_damaged(&call.path)
                 && (self.is_named(&call.path) || self.dirty.files.len() <= 1)
@@ -164,7 +164,7 @@ impl Adviser<'_> {
         let names = self.dirty.names.iter().map(|name| name.event);
         let own_name = names.rev().find(|&index| {
             let call = self.crash.call(index);
-            call.inode == file.inode && call.operation != Operation::Remove
+            call.inode == file.inode && call.operation != CallKind::Remove
         });
         if let Some((name, dependent)) = own_name.zip(dependent).filter(|(name, by)| name < by) {
             fixes.push(self.sync_folder(name, dependent));
@@ -182,23 +182,25 @@ impl Adviser<'_> {
     }
 
     /// The event after `index` that most likely relies on the file `inode` being durable: the
-    /// removal or replacement of another, else a promise, else a write to another.
+    /// removal or replacement of another, else a promise, else a write to another, else the end.
     fn dependent(&self, index: usize, inode: u64) -> Option<usize> {
-        let last_kept = |operations: &[Operation]| {
+        let last_kept = |operations: &[CallKind]| {
             let later = self.crash.calls().rev().take_while(|&(at, _)| at > index);
             let mut others = later.filter(|(_, call)| call.inode != inode);
             let is_kept =
                 |call: &Call| operations.contains(&call.operation) && self.crash.shows(call);
             others.find(|(_, call)| is_kept(call)).map(|(at, _)| at)
         };
-        let last_mark = || {
+        let first_mark = |is_end: bool| {
             let mut later = (index + 1..self.crash.done).filter(|_| self.clues.reads_marks);
-            later.find(|&at| self.crash.events[at].mark().is_some())
+            let is_wanted = |mark: &str| (mark == END_MARK) == is_end;
+            later.find(|&at| self.crash.events[at].mark().is_some_and(is_wanted))
         };
-        last_kept(&[Operation::Remove, Operation::Rename, Operation::Link])
-            .or_else(last_mark)
-            .or_else(|| last_kept(&[Operation::Write]))
-            .or_else(|| last_kept(&[Operation::Create]))
+        last_kept(&[CallKind::Remove, CallKind::Rename, CallKind::Link])
+            .or_else(|| first_mark(false))
+            .or_else(|| last_kept(&[CallKind::Write]))
+            .or_else(|| last_kept(&[CallKind::Create]))
+            .or_else(|| first_mark(true))
     }
 
     fn lost_name(&self) -> Option<Fix> {
@@ -222,7 +224,7 @@ impl Adviser<'_> {
     /// Nothing came out of order, so the workload was simply in the middle of something.
     fn unfinished_step(&self) -> Option<Fix> {
         let writes = |call: &Call| {
-            use Operation::{Allocate, Create, Map, Truncate, Write};
+            use CallKind::{Allocate, Create, Map, Truncate, Write};
             matches!(call.operation, Create | Write | Truncate | Allocate | Map)
         };
         let mut calls = self.crash.calls().map(|(_, call)| call);

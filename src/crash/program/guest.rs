@@ -35,6 +35,9 @@ pub(super) struct Answer {
     pub status: Option<i32>,
     /// Why the filesystem could not be mounted or read.
     pub broken: Option<String>,
+    /// The set-up or the check was killed for taking too long, and has no status.
+    pub is_late: bool,
+    /// The tool itself was killed for that.
     pub timed_out: bool,
     /// The end of what the user's command printed.
     pub output: String,
@@ -47,6 +50,7 @@ enum Line {
     Tree(Tree),
     Known(u64),
     Status(i32),
+    TooSlow(bool),
     Broken { cause: String },
 }
 
@@ -66,7 +70,7 @@ impl<'a> Guest<'a> {
 
     pub fn set_up(&mut self) -> Result<Answer> {
         let step = self.step("set-up").args(self.script(&self.test.setup));
-        self.ask(step, self.test.timeout)
+        self.ask_with_script(step)
     }
 
     /// Why this kernel cannot hold back the workload's writes, if it cannot.
@@ -94,8 +98,7 @@ impl<'a> Guest<'a> {
     /// Mounts the state and lists it. A tree that is not known is checked, if there is a check.
     pub fn visit(&mut self, visit: &Visit<'_>) -> Result<Answer> {
         let check = self.script(&self.test.check);
-        let timeout = check.as_ref().map_or(OWN_TIMEOUT, |_| self.test.timeout);
-        self.ask(self.step_in("visit", visit).args(check), timeout)
+        self.ask_with_script(self.step_in("visit", visit).args(check))
     }
 
     pub fn list(&mut self, visit: &Visit<'_>) -> Result<Answer> {
@@ -104,10 +107,7 @@ impl<'a> Guest<'a> {
 
     pub fn check_empty_folder(&mut self, visit: &Visit<'_>) -> Result<Answer> {
         let check = self.script(&self.test.check);
-        self.ask(
-            self.step_in("check-empty", visit).args(check),
-            self.test.timeout,
-        )
+        self.ask_with_script(self.step_in("check-empty", visit).args(check))
     }
 
     pub fn open(&mut self, visit: &Visit<'_>) -> Result {
@@ -143,6 +143,13 @@ impl<'a> Guest<'a> {
             Err(fault) => fault.to_string(),
             Ok(()) => "the test's own tool was killed in the guest; is --memory too small?".into(),
         }
+    }
+
+    /// The tool times the user's script, so that a slow mount is not counted against it.
+    fn ask_with_script(&mut self, step: Command) -> Result<Answer> {
+        let limit = self.test.timeout;
+        let step = step.env("RADIXBLK_TIMEOUT_MS", limit.as_millis().to_string());
+        self.ask(step, limit.saturating_add(OWN_TIMEOUT))
     }
 
     fn ask_patiently(&mut self, step: Command) -> Result {
@@ -194,6 +201,7 @@ impl Answer {
                 let status = ExitStatus::from_raw(raw);
                 self.status = status.code().or(status.signal().map(|signal| 128 + signal));
             }
+            Line::TooSlow(is_late) => self.is_late = is_late,
             Line::Broken { cause } => self.broken = Some(cause),
         }
     }

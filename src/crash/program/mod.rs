@@ -1,14 +1,16 @@
 //! Crash tests of a program: what can a power cut leave of its files?
 //!
-//! | step | files |
-//! |---|---|
-//! | The user describes the test. | `settings`, `host_paths` |
-//! | A guest runs the workload under several timings. | `recorder`, `schedule`, `call`, `recording` |
-//! | The check is tried with no crash. | `preflight` |
-//! | Guests mount and check the states. | `search`, `plan`, `checker`, `tree`, `atomic_save` |
-//! | Failures are grouped and explained. | `explain`, `unsynced`, `fix`, `report` |
-//!
-//! `guest` is the way to the guest's half, which is in `src/agent/crash`.
+//! [`CrashTest`] describes and runs a test, and returns a [`Report`].
+
+// | step | files |
+// |---|---|
+// | The user describes the test. | `settings`, `host_paths` |
+// | A guest runs the workload under several timings. | `recorder`, `schedule`, `call`, `recording` |
+// | The check is tried with no crash. | `preflight` |
+// | Guests mount and check the states. | `search`, `plan`, `checker`, `tree`, `atomic_save` |
+// | Failures are grouped and explained. | `explain`, `unsynced`, `fix`, `report` |
+//
+// `guest` is the way to the guest's half, which is in `src/agent/crash`.
 
 mod atomic_save;
 mod call;
@@ -30,11 +32,11 @@ mod tests;
 mod tree;
 mod unsynced;
 
-pub use call::{Call, END_MARK, Event, Operation};
+pub use call::{Call, CallKind, END_MARK, Event};
 pub use fix::Fix;
 pub use recording::Recording;
 pub use report::{
-    Coverage, Failure, FailureKind, Progress, Report, RunCoverage, StateName, Unsynced,
+    Coverage, FailureGroup, FailureKind, Phase, Report, RunCoverage, StateName, Unsynced,
 };
 pub use schedule::{FailingRequest, Schedule};
 pub use settings::CrashTest;

@@ -3,10 +3,10 @@
 
 use super::CrashTest;
 use super::atomic_save::AtomicSave;
-use super::call::{END_MARK, Operation};
+use super::call::{CallKind, END_MARK};
 use super::checker::{Checker, Stage, Verdict, Verdicts};
 use super::plan::Timeline;
-use super::recording::Recording;
+use super::recording::{Recording, Run};
 use super::report::FailureKind;
 use super::schedule::Schedule;
 use crate::crash::State;
@@ -118,12 +118,23 @@ fn warnings_about(test: &CrashTest, recording: &Recording) -> Vec<String> {
     if let Some(call) = runs[0]
         .calls
         .iter()
-        .find(|call| call.operation == Operation::Opaque)
+        .find(|call| call.operation == CallKind::Opaque)
     {
         warnings.push(format!(
             "the workload uses {}, whose requests are not seen one by one: fewer timings are \
              tried, and a report cannot name them",
             call.name
+        ));
+    }
+    let is_short = |run: &&Run| {
+        !matches!(run.schedule, Schedule::Failing { .. })
+            && run.calls.len() < runs[0].calls.len() / 2
+    };
+    if let Some(run) = runs.iter().find(is_short) {
+        warnings.push(format!(
+            "the workload did much less in run {} than in the first; only the disk is reset \
+             between runs, so it must keep all its state there",
+            run.number
         ));
     }
     let any_failed = runs

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::CrashTest;
 use super::guest::{Answer, Guest};
 use super::recording::{Index, Recording, Run};
-use super::report::Progress;
+use super::report::Phase;
 use super::schedule::{FailingRequest, Schedule};
 use super::tree::Tree;
 use crate::error::{Error, ErrorKind, Result};
@@ -20,17 +20,13 @@ struct Recorder<'a> {
     guest: Guest<'a>,
     server: &'a Server,
     recording: Recording,
-    progress: &'a mut dyn FnMut(Progress<'_>),
 }
 
-pub(super) fn record(
-    test: &CrashTest,
-    progress: &mut dyn FnMut(Progress<'_>),
-) -> Result<Recording> {
+pub(super) fn record(test: &CrashTest) -> Result<Recording> {
     if test.workload.is_empty() {
         return Err(Error::invalid_input("there is no workload to record"));
     }
-    progress(Progress::Preparing);
+    test.tell(Phase::Preparing);
     let server = test.server.clone().start()?;
     let mut guest = Guest::boot(test, &server.disk())?;
     if server.disk().stat()?.data_bytes == 0 && test.server.config.base.is_none() {
@@ -41,7 +37,7 @@ pub(super) fn record(
         ErrorKind::Refused => Error::invalid_input(error),
         _ => error,
     })?;
-    if answer.timed_out || answer.status.is_some_and(|status| status != 0) {
+    if answer.is_late || answer.timed_out || answer.status.is_some_and(|status| status != 0) {
         let message = answer.describe_end("the set-up", test.timeout);
         return Err(Error::invalid_input(message));
     }
@@ -58,7 +54,6 @@ pub(super) fn record(
         guest,
         server: &server,
         recording,
-        progress,
     };
     recorder.record_undisturbed()?;
     match test.fail {
@@ -134,7 +129,7 @@ impl Recorder<'_> {
         runs: Option<usize>,
         schedule: Schedule,
     ) -> Result<(Run, bool)> {
-        (self.progress)(Progress::Recording {
+        self.test.tell(Phase::Recording {
             run: number,
             runs,
             schedule: &schedule,

@@ -19,7 +19,7 @@ pub struct Report {
     /// The filesystem's name.
     pub filesystem: String,
     /// The failures, one for each cause. None means that every state that was checked passed.
-    pub failures: Vec<Failure>,
+    pub failures: Vec<FailureGroup>,
     /// What was searched.
     pub coverage: Coverage,
     /// Reasons to trust a pass less, each a sentence.
@@ -70,7 +70,7 @@ pub struct RunCoverage {
 /// A group of failed states that seem to have one cause, told by the simplest of them.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
-pub struct Failure {
+pub struct FailureGroup {
     /// How it failed.
     pub kind: FailureKind,
     /// The end of what the check printed, or what the default check or the kernel found.
@@ -190,7 +190,7 @@ impl Serialize for StateName {
 /// What a crash test is doing.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub enum Progress<'a> {
+pub enum Phase<'a> {
     /// A guest is booting, or the set-up is running in it.
     Preparing,
     /// The workload is about to run.

@@ -9,7 +9,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::call::{Call, Operation};
+use super::call::{Call, CallKind};
 
 /// Up to so many streams are each held back in a run of their own.
 const SINGLE_STREAMS: usize = 6;
@@ -111,13 +111,13 @@ fn racing_streams(calls: &[Call]) -> BTreeMap<u64, &str> {
     let mut racing = BTreeMap::new();
     for call in calls {
         match call.operation {
-            Operation::Sync => {
+            CallKind::Sync => {
                 for stream in [2 * call.file, 2 * call.file + 1] {
                     dirty.remove(&stream);
                     undecided.remove(&stream);
                 }
             }
-            Operation::SyncAll => (dirty, undecided) = Default::default(),
+            CallKind::SyncAll => (dirty, undecided) = Default::default(),
             _ => {
                 if let Some(stream) = call.stream() {
                     dirty.insert(stream);

@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::checker::{Checker, Outcome, Stage, Verdicts};
 use super::plan::{self, Ends, Inside, Task, Timeline};
 use super::recording::Recording;
-use super::report::{Coverage, FailureKind, Progress, Report, RunCoverage, StateName};
+use super::report::{Coverage, FailureKind, Phase, Report, RunCoverage, StateName};
 use super::settings::server_for;
 use super::{CrashTest, explain, preflight};
 use crate::Server;
@@ -32,15 +32,10 @@ struct Search<'a> {
     has_sampled: bool,
     /// There have been enough failures.
     is_over: AtomicBool,
-    progress: &'a mut dyn FnMut(Progress<'_>),
 }
 
-pub(super) fn check(
-    test: &CrashTest,
-    recording: &Recording,
-    progress: &mut dyn FnMut(Progress<'_>),
-) -> Result<Report> {
-    progress(Progress::Preparing);
+pub(super) fn check(test: &CrashTest, recording: &Recording) -> Result<Report> {
+    test.tell(Phase::Preparing);
     let mut timelines = Vec::new();
     let (mut tasks, mut ends) = (Vec::new(), Vec::new());
     for (index, run) in recording.index.runs.iter().enumerate() {
@@ -85,7 +80,6 @@ pub(super) fn check(
         coverage: Coverage::default(),
         has_sampled: false,
         is_over: AtomicBool::new(false),
-        progress,
     };
     let began = Instant::now();
     search.run_rounds(tasks, &ends)?;
@@ -196,7 +190,7 @@ impl Search<'_> {
                 let (task, outcome): (&Task, Outcome) = result?;
                 if let Some(verdict) = &outcome.failure {
                     self.coverage.failed += 1;
-                    // Each time-out, or fault of the kernel, costs a long wait and a new guest.
+                    // More of these would cost long waits, and say nothing new of the workload.
                     let is_costly = matches!(
                         verdict.kind,
                         FailureKind::CheckTimedOut | FailureKind::Filesystem
@@ -206,7 +200,7 @@ impl Search<'_> {
                     }
                 }
                 self.outcomes.insert(task.clone(), outcome);
-                (self.progress)(Progress::Checking {
+                self.test.tell(Phase::Checking {
                     done: self.outcomes.len(),
                     total: done_before + tasks.len(),
                     failed: self.coverage.failed,

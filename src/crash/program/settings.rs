@@ -1,14 +1,16 @@
 //! What the user can choose about a crash test, and the calls that run one.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::checker::Stage;
 use super::guest::Guest;
 use super::plan::Timeline;
 use super::recording::{Recording, Run};
-use super::report::{Progress, Report, StateName};
+use super::report::{Phase, Report, StateName};
 use super::schedule::{FailingRequest, Schedule};
 use super::{recorder, search};
 use crate::crash::{Replay, Selection, Shard};
@@ -30,7 +32,7 @@ const MAX_DEFAULT_JOBS: usize = 8;
 /// use radixblk::crash_test::CrashTest;
 ///
 /// let test = CrashTest::new().setup("seq 20000 >notes").workload(["gzip", "notes"]);
-/// let report = test.run(|_progress| {})?;
+/// let report = test.run()?;
 /// assert!(report.passed(), "{:#?}", report.failures);
 /// # Ok::<(), radixblk::Error>(())
 /// ```
@@ -38,7 +40,7 @@ const MAX_DEFAULT_JOBS: usize = 8;
 /// A fault of the workload is part of the [`Report`]. An error of the kind
 /// [`InvalidInput`](crate::ErrorKind::InvalidInput) means that the test itself is wrong: the
 /// set-up, the workload or the check fails or hangs with no crash at all.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct CrashTest {
     pub(super) workload: Vec<OsString>,
@@ -58,6 +60,16 @@ pub struct CrashTest {
     states: Option<usize>,
     sector_size: Option<u64>,
     ignore_flushes: bool,
+    reporter: Reporter,
+}
+
+#[derive(Clone)]
+struct Reporter(Arc<dyn Fn(Phase<'_>) + Send + Sync>);
+
+impl fmt::Debug for Reporter {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("..")
+    }
 }
 
 impl Default for CrashTest {
@@ -81,6 +93,7 @@ impl Default for CrashTest {
             states: None,
             sector_size: None,
             ignore_flushes: false,
+            reporter: Reporter(Arc::new(|_| {})),
         }
     }
 }
@@ -121,7 +134,7 @@ impl CrashTest {
     }
 
     /// The disk on which the workload is recorded. It is formatted if it is blank.
-    pub fn disk(mut self, server: ServerBuilder) -> Self {
+    pub fn server(mut self, server: ServerBuilder) -> Self {
         self.server = server;
         self
     }
@@ -201,24 +214,26 @@ impl CrashTest {
         self
     }
 
+    /// Has `report` told what the test is doing, on the thread that runs it.
+    pub fn on_progress(mut self, report: impl Fn(Phase<'_>) + Send + Sync + 'static) -> Self {
+        self.reporter = Reporter(Arc::new(report));
+        self
+    }
+
     /// Records the workload and checks the recording.
-    pub fn run(&self, mut progress: impl FnMut(Progress<'_>)) -> Result<Report> {
-        self.examine(&self.record(&mut progress)?, progress)
+    pub fn run(&self) -> Result<Report> {
+        self.examine(&self.record()?)
     }
 
     /// The first half of [`run`](Self::run): runs the set-up, and the workload under each schedule.
-    pub fn record(&self, mut progress: impl FnMut(Progress<'_>)) -> Result<Recording> {
+    pub fn record(&self) -> Result<Recording> {
         self.validate()?;
-        recorder::record(self, &mut progress)
+        recorder::record(self)
     }
 
     /// The second half of [`run`](Self::run): mounts and checks the states of a recording.
-    pub fn examine(
-        &self,
-        recording: &Recording,
-        mut progress: impl FnMut(Progress<'_>),
-    ) -> Result<Report> {
-        search::check(&self.suited_to(recording)?, recording, &mut progress)
+    pub fn examine(&self, recording: &Recording) -> Result<Report> {
+        search::check(&self.suited_to(recording)?, recording)
     }
 
     /// Boots a guest with one state recovered and mounted, and lends it to `visit`. The guest's
@@ -273,6 +288,10 @@ impl CrashTest {
         }
         test.validate()?;
         Ok(test)
+    }
+
+    pub(super) fn tell(&self, phase: Phase<'_>) {
+        (self.reporter.0)(phase);
     }
 
     pub(super) fn filesystem_name(&self) -> &'static str {

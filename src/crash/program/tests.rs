@@ -1,7 +1,7 @@
 //! The parts that need no guest. `guest/tests/crash/programs.sh` tests the whole.
 
 use super::atomic_save::AtomicSave;
-use super::call::{Call, Event, Operation};
+use super::call::{Call, CallKind, Event};
 use super::fix::{self, Clues};
 use super::plan::{Task, thin};
 use super::schedule::{Schedule, separating_sets};
@@ -32,12 +32,12 @@ fn events(script: &str) -> Vec<Event> {
         let words: Vec<&str> = step.split_whitespace().collect();
         let (name, operation) = match words[0] {
             "mark" => return Event::Mark(words[1].into()),
-            "create" => ("open", Operation::Create),
-            "empty" => ("open", Operation::Truncate),
-            "write" | "overwrite" => ("write", Operation::Write),
-            "fsync" | "failed-fsync" => ("fsync", Operation::Sync),
-            "rename" => ("rename", Operation::Rename),
-            "unlink" => ("unlink", Operation::Remove),
+            "create" => ("open", CallKind::Create),
+            "empty" => ("open", CallKind::Truncate),
+            "write" | "overwrite" => ("write", CallKind::Write),
+            "fsync" | "failed-fsync" => ("fsync", CallKind::Sync),
+            "rename" => ("rename", CallKind::Rename),
+            "unlink" => ("unlink", CallKind::Remove),
             other => panic!("{other}"),
         };
         let inode = words[2].parse().unwrap();
@@ -46,7 +46,7 @@ fn events(script: &str) -> Vec<Event> {
             operation,
             path: words[1].into(),
             to: words.get(3).map(|&to| to.into()),
-            bytes: if operation == Operation::Write { 3 } else { 0 },
+            bytes: if operation == CallKind::Write { 3 } else { 0 },
             overwrites: words[0] == "overwrite",
             error: if words[0] == "failed-fsync" { 5 } else { 0 },
             inode,

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::call::{Call, Event, Operation, folder_of};
+use super::call::{Call, CallKind, Event, folder_of};
 use super::schedule::Schedule;
 use super::tree::{Entry, Tree};
 
@@ -68,13 +68,13 @@ impl<'a> Crash<'a> {
                 let folder = folder_of(call.new_path());
                 names.entry(folder).or_default().push(index);
                 last_use.insert(call.new_path(), index);
-                if call.operation == Operation::Rename {
+                if call.operation == CallKind::Rename {
                     last_use.insert(&call.path, index);
                 }
             }
             match call.operation {
-                Operation::SyncAll => (files, names) = Default::default(),
-                Operation::Sync => {
+                CallKind::SyncAll => (files, names) = Default::default(),
+                CallKind::Sync => {
                     files.remove(&call.inode);
                     names.remove(call.path.as_str());
                 }
@@ -91,7 +91,7 @@ impl<'a> Crash<'a> {
         let (found, after) = (by_inode(self.found), by_inode(self.after));
         let later = self.events[self.done..].iter().filter_map(Event::call);
         let changed_later: HashSet<u64> = later
-            .filter(|call| call.stream().is_some() || call.operation == Operation::Truncate)
+            .filter(|call| call.stream().is_some() || call.operation == CallKind::Truncate)
             .map(|call| call.inode)
             .collect();
         for file in &mut files {
@@ -134,8 +134,8 @@ impl<'a> Crash<'a> {
         let found = self.found.get(call.new_path());
         let is_there = found.is_some_and(|entry| entry.inode == call.inode);
         match call.operation {
-            Operation::Create | Operation::Rename | Operation::Link => is_there,
-            Operation::Remove => !is_there,
+            CallKind::Create | CallKind::Rename | CallKind::Link => is_there,
+            CallKind::Remove => !is_there,
             _ => found.is_some_and(|entry| entry.size > entry.zeros && !self.before.holds(entry)),
         }
     }
@@ -148,7 +148,7 @@ fn by_inode(tree: &Tree) -> HashMap<u64, &Entry> {
 /// Brings the dirty files, which are kept by inode, up to date with a call.
 fn follow(files: &mut BTreeMap<u64, DirtyFile>, index: usize, call: &Call) {
     match call.operation {
-        Operation::Write | Operation::Map if !call.is_synced => {
+        CallKind::Write | CallKind::Map if !call.is_synced => {
             let file = files.entry(call.inode).or_insert(DirtyFile {
                 path: call.path.clone(),
                 inode: call.inode,
@@ -162,19 +162,19 @@ fn follow(files: &mut BTreeMap<u64, DirtyFile>, index: usize, call: &Call) {
             file.last_write = index;
             file.bytes += call.bytes;
             file.end = file.end.max(call.offset + call.bytes);
-            file.overwrites |= call.overwrites || call.operation == Operation::Map;
+            file.overwrites |= call.overwrites || call.operation == CallKind::Map;
         }
-        Operation::Truncate if call.bytes == 0 => drop(files.remove(&call.inode)),
-        Operation::Truncate => {
+        CallKind::Truncate if call.bytes == 0 => drop(files.remove(&call.inode)),
+        CallKind::Truncate => {
             if let Some(file) = files.get_mut(&call.inode) {
                 file.end = file.end.min(call.bytes);
             }
         }
-        Operation::Create => drop(files.remove(&call.inode)),
-        Operation::Remove if files.get(&call.inode).is_some_and(|f| f.path == call.path) => {
+        CallKind::Create => drop(files.remove(&call.inode)),
+        CallKind::Remove if files.get(&call.inode).is_some_and(|f| f.path == call.path) => {
             files.remove(&call.inode);
         }
-        Operation::Rename | Operation::Link => match files.get_mut(&call.inode) {
+        CallKind::Rename | CallKind::Link => match files.get_mut(&call.inode) {
             Some(file) => file.path = call.new_path().to_owned(),
             None => {
                 let folder = format!("{}/", call.path);
