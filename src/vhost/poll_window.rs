@@ -3,17 +3,32 @@
 //! Polling saves the guest a kick and us a wake-up, but only if the next request comes soon. A long
 //! sleep closes the window, so a trickle of requests costs no polling at all. A short sleep shows
 //! that polling would have paid, and opens it again.
+//!
+//! A polling worker takes a CPU that a guest could use, so only so many poll at once. The others
+//! sleep as soon as their rings are empty.
 
+use std::sync::LazyLock;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::available_parallelism;
 use std::time::{Duration, Instant};
 
-use super::Poll;
+use super::{Options, Poll};
 
 /// A sleep of up to this many windows is short. It includes the time that waking takes.
 const SHORT_SLEEP: u32 = 4;
 /// Reading the clock takes longer than a look at a ring.
 const LOOKS_PER_CLOCK: u32 = 32;
 
+/// The workers of this process that hold the right to poll.
+static POLLING: AtomicUsize = AtomicUsize::new(0);
+static CPUS: LazyLock<usize> = LazyLock::new(|| available_parallelism().map_or(1, usize::from));
+
 pub struct PollWindow {
+    polling: &'static AtomicUsize,
+    most_polling: usize,
+    /// This worker is counted in `polling`, from its first empty look until it sleeps.
+    is_polling: bool,
     widest: Duration,
     width: Duration,
     /// The looks that found nothing since the last request, and when they were first timed.
@@ -22,13 +37,25 @@ pub struct PollWindow {
 }
 
 impl PollWindow {
-    pub fn new(poll: Poll) -> Self {
+    /// Half of the CPUs may poll, or all that were set aside with `--pin`.
+    pub fn new(options: &Options) -> Self {
+        let most_polling = match options.poll {
+            Poll::Always => usize::MAX,
+            _ => (*CPUS / 2).max(options.pin.len()).max(1),
+        };
+        Self::among(options.poll, &POLLING, most_polling)
+    }
+
+    fn among(poll: Poll, polling: &'static AtomicUsize, most_polling: usize) -> Self {
         let widest = match poll {
             Poll::Never => Duration::ZERO,
             Poll::Window(window) => window,
             Poll::Always => Duration::MAX,
         };
         Self {
+            polling,
+            most_polling,
+            is_polling: false,
             widest,
             width: widest,
             looks: 0,
@@ -59,11 +86,28 @@ impl PollWindow {
     #[inline]
     pub fn has_passed(&mut self) -> bool {
         self.looks = self.looks.wrapping_add(1);
-        if !self.looks.is_multiple_of(LOOKS_PER_CLOCK) && !self.width.is_zero() {
+        let may_poll = !self.width.is_zero() && (self.is_polling || self.begin_polling());
+        if may_poll && !self.looks.is_multiple_of(LOOKS_PER_CLOCK) {
             return false;
         }
         let now = Instant::now();
-        now - *self.idle_since.get_or_insert(now) >= self.width
+        now - *self.idle_since.get_or_insert(now) >= self.width || !may_poll
+    }
+
+    fn begin_polling(&mut self) -> bool {
+        let one_more = |count| (count < self.most_polling).then_some(count + 1);
+        self.is_polling = self
+            .polling
+            .fetch_update(Relaxed, Relaxed, one_more)
+            .is_ok();
+        self.is_polling
+    }
+
+    /// The worker goes to sleep, and another may poll in its place.
+    pub fn sleep(&mut self) {
+        if std::mem::take(&mut self.is_polling) {
+            self.polling.fetch_sub(1, Relaxed);
+        }
     }
 }
 
@@ -74,7 +118,7 @@ mod tests {
     #[test]
     fn a_trickle_closes_the_window_and_a_burst_opens_it() {
         let widest = Duration::from_micros(50);
-        let mut window = PollWindow::new(Poll::Window(widest));
+        let mut window = PollWindow::among(Poll::Window(widest), &POLLING, 1);
         window.adapt(Duration::from_millis(1));
         assert!(window.has_passed());
         window.adapt(Duration::from_micros(100));
@@ -82,8 +126,25 @@ mod tests {
     }
 
     #[test]
+    fn only_so_many_poll_at_once() {
+        static POLLING: AtomicUsize = AtomicUsize::new(0);
+        let poll = Poll::Window(Duration::from_secs(3600));
+        let mut windows = [(); 3].map(|()| PollWindow::among(poll, &POLLING, 2));
+        assert_eq!(
+            windows.each_mut().map(PollWindow::has_passed),
+            [false, false, true]
+        );
+        windows[0].sleep();
+        windows.reverse();
+        assert_eq!(
+            windows.each_mut().map(PollWindow::has_passed),
+            [false, false, true]
+        );
+    }
+
+    #[test]
     fn always_stays_open() {
-        let mut window = PollWindow::new(Poll::Always);
+        let mut window = PollWindow::among(Poll::Always, &POLLING, 1);
         window.adapt(Duration::from_secs(3600));
         assert_eq!(window.width, Duration::MAX);
     }

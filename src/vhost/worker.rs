@@ -86,7 +86,7 @@ impl Worker {
             state: Mutex::new(State {
                 rings: None,
                 port: Port::new(disk.clone()),
-                window: PollWindow::new(options.poll),
+                window: PollWindow::new(options),
                 alarm_is_set: false,
             }),
         }))
@@ -143,6 +143,7 @@ impl Worker {
                 break;
             }
         }
+        state.window.sleep();
         for ring in &rings.started {
             if let Some(position) = ring.queue.position(&rings.memory) {
                 ring.vring.set_position(position);

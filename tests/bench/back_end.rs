@@ -11,14 +11,18 @@ use tempfile::TempDir;
 
 use crate::memcpy::{self, FlatArray};
 use crate::support::{MIB, Process, Server, wait_until};
-use crate::workload::{Achieved, FILL, RANDOM, Run};
+use crate::workload::{Achieved, Buffers, FILL, RANDOM, Run};
 use crate::{Options, generator};
+
+pub const PLAIN: Recipe = Recipe::Radixblk(&[]);
 
 /// A way to get a disk.
 #[derive(Clone)]
 pub enum Recipe {
     /// radixblk with these options besides the size.
     Radixblk(&'static [&'static str]),
+    /// radixblk with a state file on tmpfs.
+    WithState,
     /// qemu-storage-daemon in this AIO mode.
     Qemu(&'static str),
     Command(String),
@@ -30,7 +34,7 @@ pub enum Disk {
     Radixblk(Server),
     Started {
         socket: PathBuf,
-        _process: Process,
+        process: Process,
         _folder: TempDir,
     },
     Listening(PathBuf),
@@ -47,8 +51,7 @@ pub fn contestants(options: &Options) -> Vec<(String, Recipe)> {
         all.push((name.clone(), Recipe::Listening(socket.into())));
     }
     if !options.no_qemu {
-        static BEST: OnceLock<&str> = OnceLock::new();
-        let mode = BEST.get_or_init(|| best_aio_mode(options));
+        let mode = best_aio_mode(options);
         all.push(("qemu-storage-daemon".to_owned(), Recipe::Qemu(mode)));
     }
     all.push(("memcpy".to_owned(), Recipe::Memcpy));
@@ -78,6 +81,10 @@ impl Recipe {
                     &[&["--size", &size], *options].concat(),
                 )))
             }
+            Self::WithState => {
+                let options = ["--size", &size.to_string(), "--state", "state"];
+                Some(Disk::Radixblk(Server::start_on_tmpfs(&options)))
+            }
             Self::Qemu(mode) => launch(|folder, socket| qemu_command(folder, socket, size, mode)),
             Self::Command(line) => launch(|_, socket| user_command(line, socket, size)),
             Self::Listening(socket) => Some(Disk::Listening(socket.clone())),
@@ -102,10 +109,20 @@ impl Disk {
         server
     }
 
+    pub fn process(&self) -> &Process {
+        match self {
+            Self::Started { process, .. } => process,
+            _ => self.server(),
+        }
+    }
+
     /// Attaches anew for each run, so that a back end that polls for ever rests during the others'.
     pub fn serve(&self, run: Run) -> Achieved {
         match self {
-            Self::Memcpy(array) => memcpy::copy(&mut &*array, run),
+            Self::Memcpy(array) if run.workload.buffers == Buffers::Hot => {
+                memcpy::copy(&mut &*array, run)
+            }
+            Self::Memcpy(array) => memcpy::copy_cold(array, run),
             _ => generator::generate(self.socket().unwrap(), run),
         }
     }
@@ -115,8 +132,13 @@ impl Disk {
     }
 }
 
-/// Tries each mode that this qemu-storage-daemon and this kernel have, for a moment.
 pub fn best_aio_mode(options: &Options) -> &'static str {
+    static BEST: OnceLock<&str> = OnceLock::new();
+    BEST.get_or_init(|| try_aio_modes(options))
+}
+
+/// Tries each mode that this qemu-storage-daemon and this kernel have, for a moment.
+fn try_aio_modes(options: &Options) -> &'static str {
     let span = 64 * MIB;
     let trials = ["threads", "native", "io_uring"]
         .into_iter()
@@ -172,7 +194,7 @@ fn user_command(line: &str, socket: &Path, size: u64) -> Command {
 }
 
 /// Starts a server with a folder on tmpfs. Returns `None` if it ends before it listens.
-fn launch(command: impl FnOnce(&Path, &Path) -> Command) -> Option<Disk> {
+pub fn launch(command: impl FnOnce(&Path, &Path) -> Command) -> Option<Disk> {
     let folder = tempfile::tempdir_in("/dev/shm").unwrap();
     let socket = folder.path().join("socket");
     let mut process = Process::spawn(command(folder.path(), &socket).stdout(Stdio::null()));
@@ -181,7 +203,7 @@ fn launch(command: impl FnOnce(&Path, &Path) -> Command) -> Option<Disk> {
     });
     process.is_alive().then(|| Disk::Started {
         socket,
-        _process: process,
+        process,
         _folder: folder,
     })
 }

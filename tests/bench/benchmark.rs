@@ -12,9 +12,11 @@ mod base;
 mod chart;
 mod costs;
 mod crash_states;
+mod forks;
 mod generator;
 mod guest;
 mod memcpy;
+mod page_cache;
 mod report;
 mod speed;
 mod store;
@@ -65,7 +67,11 @@ struct Options {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Section {
-    /// 4 KiB random reads and writes at depth 32
+    /// Reads and writes as Linux's page cache makes them: indirect tables of scattered, cold pages
+    PageCache,
+    /// Such reads into pages that the back end has never touched, and with the data then loaded
+    AroundReads,
+    /// 4 KiB random reads and writes at depth 32, with hot buffers as in the sections that follow
     Random,
     /// 128 KiB sequential reads and writes at depth 8
     Sequential,
@@ -75,6 +81,10 @@ enum Section {
     Mixed,
     /// One pass of writes over an empty disk
     FirstWrite,
+    /// First writes to pages that a snapshot shares, against those to an empty disk
+    SharedWrite,
+    /// A state file, and a disk after many small discards, against a plain disk
+    MemoryKinds,
     /// Ten times the span against the span
     LargeSpan,
     /// The sandbox on against off
@@ -85,6 +95,8 @@ enum Section {
     Store,
     /// CPU time when idle and at 1,000 requests a second
     Cpu,
+    /// CPU time, threads and descriptors for 64 attached forks, and latency beside `stat --watch`
+    Forks,
     /// Resident memory of an empty, a full and a discarded disk, and of forks
     Memory,
     /// The time of a snapshot, a fork and a rollback
@@ -152,6 +164,10 @@ fn main() {
             section.to_possible_value().unwrap().get_name()
         );
         match section {
+            Section::PageCache => {
+                charted.extend(speed::against_peers(&options, &workload::PAGE_CACHE))
+            }
+            Section::AroundReads => drop(speed::against_peers(&options, &workload::AROUND_READS)),
             Section::Random => charted.extend(speed::against_peers(&options, &workload::RANDOM)),
             Section::Sequential => {
                 charted.extend(speed::against_peers(&options, &workload::SEQUENTIAL))
@@ -159,11 +175,17 @@ fn main() {
             Section::Latency => drop(speed::against_peers(&options, &workload::LATENCY)),
             Section::Mixed => drop(speed::against_peers(&options, &workload::MIXED)),
             Section::FirstWrite => speed::first_write(&options),
+            Section::SharedWrite => speed::shared_write(&options),
+            Section::MemoryKinds => speed::memory_kinds(&options),
             Section::LargeSpan => speed::large_span(&options),
             Section::Sandbox => speed::sandbox(&options),
             Section::SnapshotsHeld => speed::snapshots_held(&options),
             Section::Store => store::scaling(&options),
             Section::Cpu => costs::cpu(&options),
+            Section::Forks => {
+                forks::many_attached(&options);
+                forks::beside_stat(&options);
+            }
             Section::Memory => costs::memory(&options),
             Section::Snapshot => costs::snapshot_times(&options),
             Section::Base => base::against_an_overlay(&options),
@@ -174,7 +196,7 @@ fn main() {
     if let Some(path) = &options.chart {
         assert!(
             !charted.is_empty(),
-            "--chart needs the section `random` or `sequential`"
+            "--chart needs the section `page-cache`, `random` or `sequential`"
         );
         std::fs::write(path, chart::draw(&charted)).expect("cannot write the chart");
     }

@@ -5,11 +5,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::Options;
-use crate::back_end::Recipe;
+use crate::back_end::PLAIN;
 use crate::report::{Row, Table, Unit};
 use crate::support::*;
-
-const PLAIN: Recipe = Recipe::Radixblk(&[]);
 
 pub fn cpu(options: &Options) {
     let disk = PLAIN.start_filled(options, options.span_bytes());

@@ -2,23 +2,29 @@
 //!
 //! The test front end attaches, and then this takes the ring over with raw pointers, because a
 //! back end that serves a request in a fraction of a microsecond outruns anything more polite.
-//! Each of the `depth` slots owns three descriptors, which are written once.
+//! Each of the `depth` slots owns three descriptors, which are written once. For cold pages it
+//! owns one, and an indirect table that is written for each request.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::*, fence};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use virtio_bindings::virtio_blk::{VIRTIO_BLK_S_OK, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT};
+use virtio_bindings::virtio_blk::{
+    VIRTIO_BLK_S_OK, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
+};
 use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
 
+use crate::page_cache::PageCache;
 use crate::support::*;
-use crate::workload::{self, Achieved, FILLER, Request, Run};
+use crate::workload::{self, Achieved, Buffers, FILLER, PAGE_CACHE, Request, Run};
 
 const RING_SIZE: usize = 256;
 const MOST_DEPTH: usize = RING_SIZE / 3;
-/// The guest addresses of the slots' headers and of their data.
+/// The guest addresses of the slots' headers, and of their data or indirect tables.
 const HEADERS: u64 = MIB;
 const DATA: u64 = 2 * MIB;
+/// The descriptors that a slot's indirect table has room for.
+const TABLE_SIZE: usize = 64;
 
 #[repr(C)]
 struct DescriptorView {
@@ -26,6 +32,16 @@ struct DescriptorView {
     len: AtomicU32,
     flags: AtomicU16,
     next: AtomicU16,
+}
+
+impl DescriptorView {
+    #[inline]
+    fn set(&self, address: u64, len: u64, flags: u16, next: usize) {
+        self.address.store(address, Relaxed);
+        self.len.store(len as u32, Relaxed);
+        self.flags.store(flags, Relaxed);
+        self.next.store(next as u16, Relaxed);
+    }
 }
 
 /// The available ring if `Entry` is a head, and the used ring if it is a head and a length.
@@ -47,12 +63,29 @@ struct HeaderView {
 
 /// Runs `run` against the back end at `socket`, and verifies what it wrote.
 pub fn generate(socket: &Path, run: Run) -> Achieved {
-    let mut client = Client::connect_with(
-        socket,
-        ClientOptions::default().queue_size(RING_SIZE as u16),
-    );
-    let achieved = Generator::new(&client.ring, run.clone()).drive();
-    client.ring.catch_up();
+    let options = ClientOptions::default().queue_size(RING_SIZE as u16);
+    let cache = (run.workload.buffers != Buffers::Hot).then(|| PageCache::for_run(&run));
+    let mut client = match &cache {
+        Some(cache) => cache.connect(socket, options),
+        None => Client::connect_with(socket, options),
+    };
+    let mut drive = |run| {
+        let achieved = Generator::new(&client.ring, run, cache.as_ref()).drive();
+        client.ring.catch_up();
+        achieved
+    };
+    if run.workload.buffers == Buffers::Cold {
+        // One pass of reads, after which the back end has mapped every page.
+        drive(Run::new(
+            PAGE_CACHE[2],
+            run.blocks * run.workload.block,
+            None,
+        ));
+    }
+    if let Some(cache) = &cache {
+        cache.stamp_first_writes(run.clone());
+    }
+    let achieved = drive(run.clone());
     let block = run.workload.block as usize;
     workload::verify(run, &achieved, |offset| client.read(offset, block).unwrap());
     achieved
@@ -64,7 +97,10 @@ struct Generator<'a> {
     available: &'a RingView<AtomicU16>,
     used: &'a RingView<[AtomicU32; 2]>,
     headers: &'a [HeaderView; MOST_DEPTH],
-    data: *mut u8,
+    tables: &'a [[DescriptorView; TABLE_SIZE]; MOST_DEPTH],
+    cache: Option<&'a PageCache>,
+    /// Where guest address 0 is in this process.
+    memory: *mut u8,
     run: Run,
     requests: [Request; MOST_DEPTH],
     offered: u64,
@@ -72,7 +108,7 @@ struct Generator<'a> {
 }
 
 impl<'a> Generator<'a> {
-    fn new(ring: &'a Ring, run: Run) -> Self {
+    fn new(ring: &'a Ring, run: Run, cache: Option<&'a PageCache>) -> Self {
         let (depth, block) = (run.workload.depth as u64, run.workload.block);
         ring.memory
             .write(DATA, &vec![FILLER; (depth * block) as usize]);
@@ -105,11 +141,13 @@ impl<'a> Generator<'a> {
                 available: &*host(ring.available).cast(),
                 used: &*host(ring.used).cast(),
                 headers: &*host(HEADERS).cast(),
-                data: host(DATA),
+                tables: &*host(DATA).cast(),
+                cache,
+                memory: host(0),
                 run,
                 requests: [Request::default(); MOST_DEPTH],
-                offered: 0,
-                completed: 0,
+                offered: ring.used_index().into(),
+                completed: ring.used_index().into(),
             }
         }
     }
@@ -118,10 +156,11 @@ impl<'a> Generator<'a> {
     fn drive(mut self) -> Achieved {
         let mut idle: Vec<usize> = (0..self.run.workload.depth).rev().collect();
         let mut latencies = Vec::with_capacity(1 << 20);
+        let first_request = self.offered;
         let mut last_request = if self.run.time.is_some() {
             u64::MAX
         } else {
-            self.run.blocks
+            first_request + self.run.pass_len
         };
         let start = Instant::now();
         let (deadline, mut slot_0_since) = (self.run.time.map(|time| start + time), start);
@@ -150,23 +189,31 @@ impl<'a> Generator<'a> {
         }
         let elapsed = start.elapsed();
         latencies.sort_unstable();
-        let latency: Duration = latencies[latencies.len() / 2];
         Achieved {
-            requests: self.completed,
+            requests: self.completed - first_request,
             elapsed,
-            latency,
+            latency: latencies[latencies.len() / 2],
+            slow_latency: latencies[latencies.len() * 99 / 100],
         }
     }
 
     fn offer(&mut self, slot: usize) {
-        let request = self.run.next();
-        if request.write != self.requests[slot].write {
-            let direction = if request.write { 0 } else { Descriptor::WRITE };
-            self.descriptors[3 * slot + 1]
-                .flags
-                .store(Descriptor::NEXT | direction, Relaxed);
+        let is_flush = self.run.workload.flushes && self.offered % 8 == 7;
+        let request = match is_flush {
+            // It counts as a write, because there is nothing to check afterwards.
+            true => Request {
+                offset: 0,
+                write: true,
+            },
+            false => self.run.next(),
+        };
+        match self.cache {
+            Some(cache) => self.lay_out_cold(cache, slot, request, is_flush),
+            None => self.lay_out_hot(slot, request),
         }
-        let kind = if request.write {
+        let kind = if is_flush {
+            VIRTIO_BLK_T_FLUSH
+        } else if request.write {
             VIRTIO_BLK_T_OUT
         } else {
             VIRTIO_BLK_T_IN
@@ -175,13 +222,41 @@ impl<'a> Generator<'a> {
         header.kind.store(kind.into(), Relaxed);
         header.sector.store(request.offset / SECTOR, Relaxed);
         header.status.store(u8::MAX, Relaxed);
+        self.requests[slot] = request;
+        self.available.entries[self.offered as usize % RING_SIZE].store(3 * slot as u16, Relaxed);
+        self.offered += 1;
+    }
+
+    fn lay_out_hot(&self, slot: usize, request: Request) {
+        assert!(!self.run.workload.flushes, "flushes need indirect tables");
+        if request.write != self.requests[slot].write {
+            let flags = &self.descriptors[3 * slot + 1].flags;
+            flags.store(data_flags(request), Relaxed);
+        }
         if request.write {
             // SAFETY: the slot is idle, so its block is ours.
             unsafe { self.run.stamp(self.block(slot), request.offset) };
         }
-        self.requests[slot] = request;
-        self.available.entries[self.offered as usize % RING_SIZE].store(3 * slot as u16, Relaxed);
-        self.offered += 1;
+    }
+
+    /// Only slot 0 has its reads checked, so that the other pages stay cold.
+    fn lay_out_cold(&self, cache: &PageCache, slot: usize, request: Request, is_flush: bool) {
+        let (table, mut count) = (&self.tables[slot], 1);
+        let header = HEADERS + (slot * size_of::<HeaderView>()) as u64;
+        table[0].set(header, 16, Descriptor::NEXT, 1);
+        for offset in self.run.pages_from(request.offset).filter(|_| !is_flush) {
+            table[count].set(cache.address(offset), PAGE, data_flags(request), count + 1);
+            count += 1;
+        }
+        table[count].set(header + 16, 1, Descriptor::WRITE, 0);
+        let address = DATA + (slot * size_of_val(table)) as u64;
+        let len = size_of_val(&table[..=count]) as u64;
+        self.descriptors[3 * slot].set(address, len, Descriptor::INDIRECT, 0);
+        if slot == 0 && !request.write {
+            let stamp = self.at(cache.address(request.offset)).cast::<u64>();
+            // SAFETY: the start of a page of the guest's memory.
+            unsafe { stamp.write_volatile(0) };
+        }
     }
 
     /// Shows the back end the requests after `old`, and kicks it if it wants that.
@@ -236,15 +311,38 @@ impl<'a> Generator<'a> {
             "a request failed: is the disk too small?"
         );
         if !self.requests[slot].write {
-            // SAFETY: the back end has handed the slot back.
-            unsafe { self.run.check(self.block(slot), self.requests[slot].offset) };
+            self.check_read(slot, self.requests[slot].offset);
         }
         self.completed += 1;
         slot
     }
 
-    fn block(&self, slot: usize) -> *mut u8 {
-        self.data
-            .wrapping_add(slot * self.run.workload.block as usize)
+    fn check_read(&self, slot: usize, offset: u64) {
+        let Some(cache) = self.cache else {
+            // SAFETY: the back end has handed the slot back.
+            return unsafe { self.run.check(self.block(slot), offset) };
+        };
+        if slot == 0 {
+            // SAFETY: a page of the guest's memory.
+            unsafe { self.run.check_page(self.at(cache.address(offset)), offset) };
+        }
+        if self.run.workload.uses_data {
+            for offset in self.run.pages_from(offset) {
+                // SAFETY: as above.
+                unsafe { workload::use_page(self.at(cache.address(offset))) };
+            }
+        }
     }
+
+    fn block(&self, slot: usize) -> *mut u8 {
+        self.at(DATA + slot as u64 * self.run.workload.block)
+    }
+
+    fn at(&self, address: u64) -> *mut u8 {
+        self.memory.wrapping_add(address as usize)
+    }
+}
+
+fn data_flags(request: Request) -> u16 {
+    Descriptor::NEXT | if request.write { 0 } else { Descriptor::WRITE }
 }

@@ -6,6 +6,7 @@ use std::time::Instant;
 use rustix::mm::{Advice, madvise};
 use vm_memory::MmapRegion;
 
+use crate::page_cache::PageCache;
 use crate::support::PAGE;
 use crate::workload::{self, Achieved, FILLER, Request, Run};
 
@@ -78,10 +79,7 @@ pub fn copy_unverified(copier: &mut impl Copier, mut run: Run) -> Achieved {
     let blocks = &mut memory[first_page..][..depth * len];
     let mut batch = vec![Request::default(); depth];
     let (start, mut requests) = (Instant::now(), 0);
-    while match run.time {
-        Some(time) => requests % 256 != 0 || start.elapsed() < time,
-        None => requests < run.blocks,
-    } {
+    while is_running(&run, requests, start) {
         for (request, block) in batch.iter_mut().zip(blocks.chunks_exact_mut(len)) {
             *request = run.next();
             if request.write {
@@ -98,10 +96,50 @@ pub fn copy_unverified(copier: &mut impl Copier, mut run: Run) -> Achieved {
         }
         requests += depth as u64;
     }
+    one_at_a_time(requests, start)
+}
+
+/// Does `run` with the pages of the guest's memory, one after another.
+pub fn copy_cold(array: &FlatArray, mut run: Run) -> Achieved {
+    let cache = PageCache::for_run(&run);
+    let (memory, start, mut requests) = (cache.start(), Instant::now(), 0);
+    while is_running(&run, requests, start) {
+        let request = run.next();
+        for offset in run.pages_from(request.offset) {
+            let disk = array.at(offset, PAGE as usize);
+            let page = memory.wrapping_add(cache.address(offset) as usize);
+            let (from, to) = if request.write {
+                (page, disk)
+            } else {
+                (disk, page)
+            };
+            // SAFETY: both are whole pages of mappings to whose bytes no reference ever exists.
+            unsafe {
+                ptr::copy_nonoverlapping(from, to, PAGE as usize);
+                if run.workload.uses_data {
+                    workload::use_page(page);
+                }
+            }
+        }
+        requests += 1;
+    }
+    one_at_a_time(requests, start)
+}
+
+fn is_running(run: &Run, requests: u64, start: Instant) -> bool {
+    match run.time {
+        Some(time) => !requests.is_multiple_of(256) || start.elapsed() < time,
+        None => requests < run.pass_len,
+    }
+}
+
+fn one_at_a_time(requests: u64, start: Instant) -> Achieved {
     let elapsed = start.elapsed();
+    let latency = elapsed.div_f64(requests as f64);
     Achieved {
         requests,
         elapsed,
-        latency: elapsed.div_f64(requests as f64),
+        latency,
+        slow_latency: latency,
     }
 }

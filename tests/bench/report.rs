@@ -12,6 +12,7 @@ pub enum Unit {
     Microseconds,
     Milliseconds,
     Mebibytes,
+    MicrosecondsEach,
 }
 
 impl Unit {
@@ -31,6 +32,7 @@ impl Unit {
             Self::Microseconds => "µs",
             Self::Milliseconds => "ms",
             Self::Mebibytes => "MiB",
+            Self::MicrosecondsEach => "µs a request",
         }
     }
 }
@@ -43,7 +45,9 @@ pub fn figure(workload: &Workload, achieved: &Achieved) -> f64 {
         Unit::ThousandRequests => rate / 1e3,
         Unit::Gibibytes => rate * workload.block as f64 / GIB as f64,
         Unit::Microseconds => achieved.latency.as_secs_f64() * 1e6,
-        Unit::Milliseconds | Unit::Mebibytes => unreachable!("no workload has this unit"),
+        Unit::Milliseconds | Unit::Mebibytes | Unit::MicrosecondsEach => {
+            unreachable!("no workload has this unit")
+        }
     }
 }
 

@@ -1,12 +1,19 @@
 //! The sections that put the load generator to two or more disks and compare them.
 
-use crate::Options;
-use crate::back_end::{Disk, Recipe, contestants};
-use crate::report::{Table, Unit, figure};
-use crate::support::Control;
-use crate::workload::{FILL, RANDOM, Run, Workload};
+use std::thread::sleep;
+use std::time::Duration;
 
-const PLAIN: Recipe = Recipe::Radixblk(&[]);
+use crate::Options;
+use crate::back_end::{Disk, PLAIN, Recipe, contestants};
+use crate::report::{Table, Unit, figure};
+use crate::support::{Control, MIB, PAGE};
+use crate::workload::{FILL, PAGE_CACHE, RANDOM, Run, Workload};
+
+const SMALL_FILL: Workload = Workload {
+    title: "4 KiB first write, depth 32",
+    random: false,
+    ..RANDOM[1]
+};
 
 /// A filled disk, and how much of it to use.
 struct Filled {
@@ -58,14 +65,7 @@ pub fn first_write(options: &Options) {
     let mut recipes = contestants(options);
     recipes.retain(|(_, recipe)| !matches!(recipe, Recipe::Listening(_)));
     let span = options.span_bytes();
-    for workload in [
-        FILL,
-        Workload {
-            title: "4 KiB first write, depth 32",
-            random: false,
-            ..RANDOM[1]
-        },
-    ] {
+    for workload in [FILL, SMALL_FILL] {
         Table::measure(
             workload.title,
             Unit::of(&workload),
@@ -116,4 +116,60 @@ pub fn snapshots_held(options: &Options) {
     }
     held.fill(span);
     compare(options, &RANDOM, &disks);
+}
+
+/// A state file, and a disk that has had one page of every 2 MiB discarded and is filled again.
+pub fn memory_kinds(options: &Options) {
+    let span = options.span_bytes();
+    let disks = [
+        ("plain", PLAIN),
+        ("--state", Recipe::WithState),
+        ("after small discards", PLAIN),
+    ]
+    .map(|(name, recipe)| (name, Filled::new(options, &recipe, span)));
+    let discarded = &disks[2].1.disk;
+    let mut client = discarded.server().connect();
+    for offset in (0..span).step_by(2 * MIB as usize) {
+        client.discard(offset, PAGE).unwrap();
+    }
+    drop(client);
+    // Time enough for the pages to go back to the kernel, if they were to.
+    sleep(Duration::from_secs(1));
+    discarded.fill(span);
+    compare(
+        options,
+        &[RANDOM, [PAGE_CACHE[0], PAGE_CACHE[1]]].concat(),
+        &disks,
+    );
+}
+
+/// One pass of writes to pages that a snapshot shares, and one to an empty disk.
+pub fn shared_write(options: &Options) {
+    let span = options.span_bytes();
+    let cases = [("an empty disk", false), ("under a snapshot", true)];
+    let scattered = Workload {
+        title: "4 KiB random first write, depth 32, an eighth of the span",
+        ..RANDOM[1]
+    };
+    for workload in [FILL, SMALL_FILL, scattered] {
+        Table::measure(
+            workload.title,
+            Unit::of(&workload),
+            options.runs,
+            &cases,
+            |&is_shared| {
+                let disk = PLAIN.start(options, span);
+                if is_shared {
+                    disk.fill(span);
+                    Control::connect(disk.server().socket())
+                        .snapshot("all")
+                        .unwrap();
+                }
+                let mut run = Run::new(workload, span, None);
+                // Few of so few random writes meet the same page.
+                run.pass_len /= if workload.random { 8 } else { 1 };
+                figure(&workload, &disk.serve(run))
+            },
+        );
+    }
 }

@@ -11,6 +11,8 @@ use crate::support::{MIB, PAGE, assert_same};
 
 /// Every byte of a page after its stamp.
 pub const FILLER: u8 = 0xa5;
+/// The first requests of a run whose writes are read back.
+pub const VERIFIED: u64 = 64;
 const RUN_SHIFT: u32 = 44;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -23,6 +25,17 @@ pub enum Access {
     WriteThenRead,
 }
 
+/// Where in the guest the data lies.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Buffers {
+    /// One contiguous buffer for each request in flight, used again and again: the best case.
+    Hot,
+    /// As Linux's page cache has it: an indirect table, and each 4 KiB in another cold page.
+    Cold,
+    /// As `Cold`, in one pass over pages that the back end has never touched, as after a boot.
+    Fresh,
+}
+
 #[derive(Clone, Copy)]
 pub struct Workload {
     pub title: &'static str,
@@ -33,6 +46,11 @@ pub struct Workload {
     /// Sleep until the interrupt, as a guest does, in place of spinning on the ring.
     pub interrupts: bool,
     pub most_span: u64,
+    pub buffers: Buffers,
+    /// Every eighth request is a flush. It counts as a request.
+    pub flushes: bool,
+    /// The guest loads every byte that it has read, as it would to copy them to a program.
+    pub uses_data: bool,
 }
 
 const RANDOM_READ: Workload = Workload {
@@ -43,6 +61,9 @@ const RANDOM_READ: Workload = Workload {
     depth: 32,
     interrupts: false,
     most_span: u64::MAX,
+    buffers: Buffers::Hot,
+    flushes: false,
+    uses_data: false,
 };
 
 const SEQUENTIAL_READ: Workload = Workload {
@@ -68,6 +89,46 @@ pub const SEQUENTIAL: [Workload; 2] = [
         title: "128 KiB sequential write, depth 8",
         access: Access::Write,
         ..SEQUENTIAL_READ
+    },
+];
+
+const fn cold(title: &'static str, hot: Workload) -> Workload {
+    Workload {
+        title,
+        buffers: Buffers::Cold,
+        ..hot
+    }
+}
+
+/// The requests that a Linux guest makes.
+pub const PAGE_CACHE: [Workload; 4] = [
+    cold("4 KiB random read, depth 32, cold pages", RANDOM[0]),
+    cold("4 KiB random write, depth 32, cold pages", RANDOM[1]),
+    cold(
+        "128 KiB sequential read, depth 8, cold pages",
+        SEQUENTIAL[0],
+    ),
+    cold(
+        "128 KiB sequential write, depth 8, cold pages",
+        SEQUENTIAL[1],
+    ),
+];
+
+pub const AROUND_READS: [Workload; 3] = [
+    Workload {
+        title: "128 KiB sequential read, depth 8, pages new to the back end",
+        buffers: Buffers::Fresh,
+        ..SEQUENTIAL_READ
+    },
+    Workload {
+        title: "4 KiB random read, depth 32, cold pages that the guest then loads",
+        uses_data: true,
+        ..PAGE_CACHE[0]
+    },
+    Workload {
+        title: "128 KiB sequential read, depth 8, cold pages that the guest then loads",
+        uses_data: true,
+        ..PAGE_CACHE[2]
     },
 ];
 
@@ -112,6 +173,8 @@ pub struct Run {
     /// `None` stands for a single pass over the span.
     pub time: Option<Duration>,
     pub blocks: u64,
+    /// The requests in that pass.
+    pub pass_len: u64,
     run_stamp: u64,
     random_state: u64,
     position: u64,
@@ -130,16 +193,20 @@ pub struct Achieved {
     pub elapsed: Duration,
     /// The median time from offering a request to seeing it complete.
     pub latency: Duration,
+    /// Its 99th percentile.
+    pub slow_latency: Duration,
 }
 
 impl Run {
     pub fn new(workload: Workload, span: u64, time: Option<Duration>) -> Self {
         static RUNS: AtomicU64 = AtomicU64::new(1);
         let number = RUNS.fetch_add(1, Ordering::Relaxed);
+        let blocks = span.min(workload.most_span) / workload.block;
         Self {
             workload,
-            time,
-            blocks: span.min(workload.most_span) / workload.block,
+            time: time.filter(|_| workload.buffers != Buffers::Fresh),
+            blocks,
+            pass_len: blocks,
             run_stamp: number << RUN_SHIFT,
             random_state: number,
             position: 0,
@@ -198,13 +265,27 @@ impl Run {
     pub unsafe fn check(&self, data: *const u8, offset: u64) {
         for at in [0, self.workload.block - PAGE] {
             // SAFETY: the caller's promise; `at` is a page inside the block.
-            let stamp = unsafe { data.add(at as usize).cast::<u64>().read_volatile() };
-            let wrong_bits = (stamp ^ self.stamp_of(offset + at)) << (u64::BITS - RUN_SHIFT);
-            assert!(wrong_bits == 0, "a read returned the wrong page");
+            unsafe { self.check_page(data.add(at as usize), offset + at) };
         }
     }
 
-    fn stamp_of(&self, offset: u64) -> u64 {
+    /// # Safety
+    /// `page` is aligned and valid for one page.
+    #[inline]
+    pub unsafe fn check_page(&self, page: *const u8, offset: u64) {
+        // SAFETY: the caller's promise.
+        let stamp = unsafe { page.cast::<u64>().read_volatile() };
+        let wrong_bits = (stamp ^ self.stamp_of(offset)) << (u64::BITS - RUN_SHIFT);
+        assert!(wrong_bits == 0, "a read returned the wrong page");
+    }
+
+    /// The byte offsets of the pages of the block at `offset`.
+    #[inline]
+    pub fn pages_from(&self, offset: u64) -> impl Iterator<Item = u64> + use<> {
+        (offset..offset + self.workload.block).step_by(PAGE as usize)
+    }
+
+    pub fn stamp_of(&self, offset: u64) -> u64 {
         self.run_stamp | (offset / PAGE + 1)
     }
 }
@@ -212,7 +293,8 @@ impl Run {
 /// Checks the blocks that the first requests of `run` wrote. `run` must be a copy from before its
 /// start, and `read` fetches a block by its offset.
 pub fn verify(mut run: Run, achieved: &Achieved, mut read: impl FnMut(u64) -> Vec<u8>) {
-    for _ in 0..achieved.requests.min(64) {
+    // An eighth of the requests may have been flushes.
+    for _ in 0..(achieved.requests / 8 * 7).min(VERIFIED) {
         let Request {
             offset,
             write: true,
@@ -228,5 +310,17 @@ pub fn verify(mut run: Run, achieved: &Achieved, mut read: impl FnMut(u64) -> Ve
             page[..8].copy_from_slice(&run.stamp_of(at).to_ne_bytes());
         }
         assert_same(&read(offset), &expected);
+    }
+}
+
+/// Loads every cache line of `page`.
+///
+/// # Safety
+/// `page` is valid for one page.
+#[inline]
+pub unsafe fn use_page(page: *const u8) {
+    for at in (0..PAGE as usize).step_by(64) {
+        // SAFETY: the caller's promise.
+        unsafe { page.add(at).read_volatile() };
     }
 }
