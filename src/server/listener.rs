@@ -1,20 +1,28 @@
-//! Accepts the clients of one control socket and gives each a thread.
+//! Accepts the clients of all control sockets on one thread, and gives each a thread of its own.
 //!
-//! A client that is slow or silent therefore holds up only itself. Their number is capped, and at
-//! the cap the one that has been idle longest makes room, so idle clients cannot lock others out.
+//! A client that is slow or silent therefore holds up only itself. Each socket has a cap on their
+//! number, at which the one that has been idle longest makes room, so idle clients lock nobody out.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+
+use rustix::buffer::spare_capacity;
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 use crate::control::protocol::{Code, ErrorReply, Reply};
 use crate::control::wire;
 use crate::util::lock;
 
 const MAX_CLIENTS: usize = 256;
+/// The event that ends the thread. Any other is the descriptor of a socket.
+const STOP: u64 = u64::MAX;
 
 /// One client, shared between its thread and the listener.
 pub struct Peer {
@@ -38,70 +46,161 @@ impl Peer {
     }
 }
 
-/// Accepts clients until it is dropped. Requests that are under way then still get their replies.
-pub struct Listener {
-    socket: Arc<UnixListener>,
+/// One control socket, and its clients.
+struct Socket {
+    listener: UnixListener,
+    serve: Arc<dyn Fn(&Peer) + Send + Sync>,
+    peers: Vec<Weak<Peer>>,
+}
+
+struct Shared {
+    epoll: OwnedFd,
+    sockets: Mutex<HashMap<u64, Socket>>,
+}
+
+/// The thread that accepts. It ends when this is dropped.
+pub struct Acceptor {
+    shared: Arc<Shared>,
+    stop: OwnedFd,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Listener {
-    /// Calls `serve` for each client, on a thread of its own.
-    pub fn start(
-        socket: UnixListener,
-        serve: impl Fn(&Peer) + Clone + Send + 'static,
-    ) -> io::Result<Self> {
-        let socket = Arc::new(socket);
+impl Acceptor {
+    pub fn start() -> io::Result<Self> {
+        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
+        let stop = eventfd(0, EventfdFlags::CLOEXEC)?;
+        epoll::add(&epoll, &stop, EventData::new_u64(STOP), EventFlags::IN)?;
+        let sockets = Mutex::default();
+        let shared = Arc::new(Shared { epoll, sockets });
         let thread = thread::Builder::new().name("control".into()).spawn({
-            let socket = Arc::clone(&socket);
-            move || accept_all(&socket, serve)
+            let shared = Arc::clone(&shared);
+            move || shared.accept_all()
         })?;
         Ok(Self {
-            socket,
+            shared,
+            stop,
             thread: Some(thread),
         })
     }
+
+    /// Calls `serve` for each client of `listener`, on a thread of its own.
+    pub fn listen(
+        &self,
+        listener: UnixListener,
+        serve: impl Fn(&Peer) + Send + Sync + 'static,
+    ) -> io::Result<Listener> {
+        listener.set_nonblocking(true)?;
+        let (shared, key) = (Arc::clone(&self.shared), listener.as_raw_fd() as u64);
+        let mut sockets = lock(&self.shared.sockets);
+        epoll::add(
+            &shared.epoll,
+            &listener,
+            EventData::new_u64(key),
+            EventFlags::IN,
+        )?;
+        let socket = Socket {
+            listener,
+            serve: Arc::new(serve),
+            peers: Vec::new(),
+        };
+        sockets.insert(key, socket);
+        Ok(Listener { shared, key })
+    }
 }
 
-impl Drop for Listener {
+impl Drop for Acceptor {
     fn drop(&mut self) {
-        // This makes `accept` fail with EINVAL.
-        let _ = rustix::net::shutdown(&self.socket, rustix::net::Shutdown::Both);
+        let _ = rustix::io::write(&self.stop, &1u64.to_ne_bytes());
         if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
     }
 }
 
-fn accept_all(socket: &UnixListener, serve: impl Fn(&Peer) + Clone + Send + 'static) {
-    let mut peers: Vec<Weak<Peer>> = Vec::new();
-    loop {
-        let stream = match socket.accept() {
-            Ok((stream, _)) => stream,
-            Err(error) if error.kind() == ErrorKind::InvalidInput => break,
+/// Accepts clients until it is dropped. Requests that are under way then still get their replies.
+pub struct Listener {
+    shared: Arc<Shared>,
+    key: u64,
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let Some(socket) = lock(&self.shared.sockets).remove(&self.key) else {
+            return;
+        };
+        // Whoever made the socket may still hold it, and then closing it would do neither.
+        let _ = epoll::delete(&self.shared.epoll, &socket.listener);
+        let _ = rustix::net::shutdown(&socket.listener, rustix::net::Shutdown::Both);
+        for peer in socket.peers.iter().filter_map(Weak::upgrade) {
+            let _ = peer.stream.shutdown(Shutdown::Read);
+        }
+    }
+}
+
+impl Shared {
+    fn accept_all(&self) {
+        let mut events = Vec::with_capacity(16);
+        loop {
+            events.clear();
+            let _ = epoll::wait(&self.epoll, spare_capacity(&mut events), None);
+            for event in &events {
+                match event.data.u64() {
+                    STOP => return,
+                    key => self.accept(key),
+                }
+            }
+        }
+    }
+
+    fn accept(&self, key: u64) {
+        let mut sockets = lock(&self.sockets);
+        let Some(socket) = sockets.get_mut(&key) else {
+            return;
+        };
+        match socket.listener.accept() {
+            Ok((stream, _)) => socket.admit(stream),
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::WouldBlock | ErrorKind::InvalidInput
+                ) =>
+            {
+                if is_shut_down(&socket.listener) {
+                    let _ = epoll::delete(&self.epoll, &socket.listener);
+                }
+            }
             Err(_) => {
                 // Out of descriptors or memory. Free some, and do not spin meanwhile.
-                evict_longest_idle(&mut peers);
+                evict_longest_idle(&mut socket.peers);
+                drop(sockets);
                 thread::sleep(Duration::from_millis(20));
-                continue;
             }
-        };
-        peers.retain(|peer| peer.strong_count() > 0);
-        if peers.len() >= MAX_CLIENTS && !evict_longest_idle(&mut peers) {
+        }
+    }
+}
+
+/// Another holder of the socket has shut it down, so it would be ready for ever.
+fn is_shut_down(listener: &UnixListener) -> bool {
+    let mut events = [PollFd::new(listener, PollFlags::RDHUP)];
+    poll(&mut events, Some(&Timespec::default())) == Ok(1)
+}
+
+impl Socket {
+    fn admit(&mut self, stream: UnixStream) {
+        self.peers.retain(|peer| peer.strong_count() > 0);
+        if self.peers.len() >= MAX_CLIENTS && !evict_longest_idle(&mut self.peers) {
             let message = format!("{MAX_CLIENTS} clients are already at work; try again later");
             let reply = Reply::Error(ErrorReply::new(Code::Busy, message));
             let _ = wire::send(&stream, &reply, &[]);
-            continue;
+            return;
         }
         let peer = Arc::new(Peer::new(stream));
-        peers.push(Arc::downgrade(&peer));
-        let serve = serve.clone();
+        self.peers.push(Arc::downgrade(&peer));
+        let serve = Arc::clone(&self.serve);
         let builder = thread::Builder::new().name("control-client".into());
         if let Err(error) = builder.spawn(move || serve(&peer)) {
             tracing::warn!("no thread for a control client: {error}");
         }
-    }
-    for peer in peers.iter().filter_map(Weak::upgrade) {
-        let _ = peer.stream.shutdown(Shutdown::Read);
     }
 }
 

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::listener::Listener;
+use super::listener::{Acceptor, Listener};
 use super::session::Session;
 use crate::control::socket;
 use crate::disk::{Disk, Pool};
@@ -57,6 +57,8 @@ pub struct Registry {
     options: vhost::Options,
     remove_file: Box<dyn Fn(&Path) + Send + Sync>,
     served: Mutex<Vec<Served>>,
+    /// Started with the first control socket, which comes after the sandbox.
+    acceptor: Mutex<Option<Acceptor>>,
 }
 
 impl Registry {
@@ -71,6 +73,7 @@ impl Registry {
             options,
             remove_file: Box::new(remove_file),
             served: Mutex::default(),
+            acceptor: Mutex::default(),
         })
     }
 
@@ -97,7 +100,7 @@ impl Registry {
         let mut served = lock(&self.served);
         let listener = sockets
             .control
-            .map(|control| Listener::start(control, move |peer| session.serve(peer)))
+            .map(|control| self.listen(control, session))
             .transpose()?;
         served.push(Served {
             target,
@@ -106,6 +109,15 @@ impl Registry {
             files,
         });
         Ok(())
+    }
+
+    fn listen(&self, control: UnixListener, session: Session) -> io::Result<Listener> {
+        let mut acceptor = lock(&self.acceptor);
+        let acceptor = match &mut *acceptor {
+            Some(acceptor) => acceptor,
+            none => none.insert(Acceptor::start()?),
+        };
+        acceptor.listen(control, move |peer| session.serve(peer))
     }
 
     /// Lists a fork that has no sockets, so that it can be removed and its path is not reused.

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::support::{Client, Failure, MIB, Server, assert_same, pattern, wait_until};
+use crate::support::{Client, Control, Failure, MIB, Server, assert_same, pattern, wait_until};
 use crate::{Background, file_names, fork, memory_used, run_on, small_server};
 
 #[test]
@@ -140,4 +140,21 @@ fn a_hundred_forks_cost_little_and_give_it_all_back() {
     }
     wait_until("the memory is back", || memory_used(&server) <= used);
     wait_until("the threads are gone", || server.threads().len() <= threads);
+}
+
+#[test]
+fn a_fork_with_one_busy_queue_takes_three_threads() {
+    let server = Server::start(&["--size", "16M"]);
+    let mut control = Control::connect(server.socket());
+    let mut attach_fork = |number: usize| {
+        let path = server.path(&format!("fork{number}"));
+        control.fork(&path, None).unwrap();
+        let mut client = Client::connect(&path);
+        client.read(0, 512).unwrap();
+        client
+    };
+    let _first = attach_fork(0);
+    let before = server.resources().threads;
+    let clients: Vec<Client> = (1..=8).map(attach_fork).collect();
+    assert!(server.resources().threads <= before + 3 * clients.len());
 }
