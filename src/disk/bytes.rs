@@ -39,22 +39,6 @@ pub fn read_bytes(handle: &Handle, offset: u64, bytes: &mut [u8]) -> io::Result<
     Err(io::Error::other(message))
 }
 
-/// Reads `range` a little at a time, and calls `each` with every part and its offset.
-pub fn read_in_parts<E: From<io::Error>>(
-    handle: &Handle,
-    range: Range<u64>,
-    mut each: impl FnMut(u64, &[u8]) -> Result<(), E>,
-) -> Result<(), E> {
-    const PART: u64 = 1 << 20;
-    let mut buffer = vec![0; PART.min(range.end - range.start) as usize];
-    for offset in range.clone().step_by(PART as usize) {
-        let part = &mut buffer[..PART.min(range.end - offset) as usize];
-        read_bytes(handle, offset, part)?;
-        each(offset, part)?;
-    }
-    Ok(())
-}
-
 pub fn write_bytes(handle: &Handle, offset: u64, bytes: &[u8]) -> Result<(), RequestError> {
     let (address, len) = (0, bytes.len());
     change(handle, offset..offset + len as u64, |access, edges| {

@@ -123,11 +123,6 @@ impl Pool {
         Some(Disk::new(self.store.clone(), volume, snapshots, settings))
     }
 
-    /// Before [`Self::mark_ready`]: notes the image that the main disk was filled from.
-    pub fn set_origin(&self, origin: [u8; 16]) {
-        self.store.set_origin(origin);
-    }
-
     /// Declares the main disk complete. Until then, a restart begins again from nothing.
     pub fn mark_ready(&self) {
         self.store.mark_ready();

@@ -166,9 +166,15 @@ impl<'a> Copier<'a> {
         if copies.len() >= STREAM_TO_GUEST_FROM {
             streaming |= to_cold_guest;
         }
+        // Of a target that is streamed to, only the TLB entry is wanted.
+        let streams_all = streaming.count_ones() as usize == copies.len();
         for (target, source) in copies {
             cpu::prefetch(source.as_ptr());
-            cpu::prefetch_to_write(target.as_ptr());
+            if streams_all {
+                cpu::prefetch(target.as_ptr());
+            } else {
+                cpu::prefetch_to_write(target.as_ptr());
+            }
         }
         if to_cold_guest != 0 {
             for (place, &(target, _)) in copies.iter().enumerate() {

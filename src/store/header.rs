@@ -32,7 +32,7 @@ pub struct Header {
     boot_id: [u8; 36],
     /// `FILLING` until the disk is complete, then `READY`. Damage is unlikely to make either.
     stage: [u8; 4],
-    /// From version 2 on: `FROM_BASE`, `FROM_IMAGE`, or zeros for a disk that began empty.
+    /// From version 2 on: `FROM_BASE`, `FROM_IMAGE`, or zeros if the origin is not known.
     origin_kind: [u8; 8],
     origin: [u8; 16],
 }
@@ -67,16 +67,6 @@ impl Header {
 
     fn base(&self) -> Option<[u8; 16]> {
         self.origin().filter(|_| self.origin_kind == FROM_BASE)
-    }
-
-    /// Notes in the `mapped` header which image fills the disk. A complete disk keeps its origin.
-    pub fn set_image(mapped: Span, image: [u8; 16]) {
-        let mut header: Self = mapped.read(0);
-        if header.stage == FILLING && header.base().is_none() {
-            (header.origin_kind, header.origin) = (FROM_IMAGE, image);
-            header.checksum = header.expected_checksum();
-            mapped.write(0, header);
-        }
     }
 
     pub fn mark_ready(mapped: Span) {

@@ -164,13 +164,6 @@ impl Store {
         self.state.as_ref()?.origin()
     }
 
-    /// Before [`Self::mark_ready`]: notes the image that the first volume was filled from.
-    pub fn set_origin(&self, origin: [u8; 16]) {
-        if let Some(state) = &self.state {
-            state.set_image(origin);
-        }
-    }
-
     /// Declares the contents complete. Until then, a restart begins again from nothing.
     pub fn mark_ready(&self) {
         if let Some(state) = &self.state {

@@ -168,10 +168,6 @@ impl StateFile {
         self.head.bytes().read::<Header>(0).origin()
     }
 
-    pub fn set_image(&self, image: [u8; 16]) {
-        Header::set_image(self.head.bytes(), image);
-    }
-
     /// Maps the arena. Its end lies beyond the file's until [`Self::grow`].
     pub fn map(&self) -> io::Result<Mapping> {
         let (file, len) = (self.file.try_clone()?, self.len as usize);

@@ -72,12 +72,9 @@ pub fn first_write(options: &Options) {
             options.runs,
             &recipes,
             |recipe| {
-                figure(
-                    &workload,
-                    &recipe
-                        .start(options, span)
-                        .serve(Run::new(workload, span, None)),
-                )
+                let disk = recipe.start(options, span);
+                warm_free_memory(options);
+                figure(&workload, &disk.serve(Run::new(workload, span, None)))
             },
         );
     }
@@ -165,6 +162,7 @@ pub fn shared_write(options: &Options) {
                         .snapshot("all")
                         .unwrap();
                 }
+                warm_free_memory(options);
                 let mut run = Run::new(workload, span, None);
                 // Few of so few random writes meet the same page.
                 run.pass_len /= if workload.random { 8 } else { 1 };
@@ -172,4 +170,10 @@ pub fn shared_write(options: &Options) {
             },
         );
     }
+}
+
+/// In a virtual machine, memory that was freed just now comes several times as fast as memory that
+/// the hypervisor has taken back. This gives every first write the former.
+fn warm_free_memory(options: &Options) {
+    Recipe::Memcpy.start_filled(options, options.span_bytes() + 64 * MIB);
 }

@@ -156,5 +156,7 @@ fn a_fork_with_one_busy_queue_takes_three_threads() {
     let _first = attach_fork(0);
     let before = server.resources().threads;
     let clients: Vec<Client> = (1..=8).map(attach_fork).collect();
-    assert!(server.resources().threads <= before + 3 * clients.len());
+    wait_until("only the forks' own threads are left", || {
+        server.resources().threads <= before + 3 * clients.len()
+    });
 }

@@ -123,10 +123,12 @@ fn a_state_file_takes_only_its_own_base() {
 fn a_state_file_remembers_the_image_that_filled_it() {
     let folder = tempfile::tempdir_in("/dev/shm").unwrap();
     let options = options(SIZE, 8 << 20, Some(&folder.path().join("state")));
-    let pool = Pool::open(&options).unwrap().pool;
-    pool.set_origin([5; 16]);
-    pool.mark_ready();
-    drop(pool);
+    let filled = PoolOptions {
+        origin: Some([5; 16]),
+        state: options.state.clone(),
+        ..super::options(SIZE, 8 << 20, None)
+    };
+    Pool::open(&filled).unwrap().pool.mark_ready();
     assert_eq!(Pool::open(&options).unwrap().origin, Some([5; 16]));
     let (_folder, path, _) = sample();
     let version_1 = Pool::open(&super::options(SIZE, 8 << 20, Some(&path)));
