@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use super::error::{Context, Error, Result};
 use crate::story;
 
-/// Join a guest's trace with its disk's, as `guest/run --trace` does
+/// Join a guest's trace with its disk's, as `vm --trace` does
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The guest kernel's trace, as `guest/run --trace` records it
+    /// The guest kernel's trace, as `vm --trace` records it
     pub guest_trace: PathBuf,
     /// The output of `radixblk trace --json` for the same run
     pub disk_trace: PathBuf,
