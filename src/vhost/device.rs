@@ -181,7 +181,7 @@ impl Device {
         &self.vrings
     }
 
-    pub fn worker_count(&self) -> usize {
+    fn worker_count(&self) -> usize {
         self.options.threads.min(self.vrings.len())
     }
 
