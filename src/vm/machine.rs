@@ -175,7 +175,7 @@ impl Vm {
     }
 
     /// Kills all that commands have left running, and unmounts the first disk. The guest then
-    /// remembers nothing of the disk, which may be rolled back.
+    /// remembers nothing of the disk, so [`force_rollback`](crate::Disk::force_rollback) is safe.
     pub fn unmount(&mut self) -> Result {
         let point = self.plan.mount_point.clone();
         self.guest().call(Request::Unmount { point }).map(drop)
