@@ -67,6 +67,11 @@ impl Error {
         Problem::InDependency(Box::new(self)).of(top)
     }
 
+    /// The same words, for another read that the same cause fails.
+    pub(super) fn again(&self) -> Self {
+        Problem::Io(io::Error::other(self.problem.to_string())).of(&self.path)
+    }
+
     pub(super) fn problem(&self) -> &Problem {
         &self.problem
     }

@@ -20,6 +20,7 @@ use rustix::fs::{Advice, SeekFrom, fadvise, fstat, seek};
 use rustix::io::Errno;
 
 use super::error::{Error, Problem};
+use super::hot_parts::{self, HotParts};
 use super::{OpenOptions, lock};
 use crate::memory::Span;
 
@@ -49,6 +50,16 @@ impl Stamp {
     }
 }
 
+/// How a try to read without waiting went.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Attempt {
+    Read,
+    /// The bytes count only if [`ImageFile::trusts_mapping`] after they have been confirmed.
+    Copied,
+    /// The host has been asked to fetch the bytes.
+    WouldWait,
+}
+
 pub(super) struct ImageFile {
     file: File,
     path: PathBuf,
@@ -64,6 +75,9 @@ pub(super) struct ImageFile {
     known_data: Mutex<Range<u64>>,
     /// Whether the filesystem can tell that a read would have to wait.
     tells_waits: AtomicBool,
+    hot_parts: OnceLock<Option<HotParts>>,
+    /// Set for good once the mapping of the hot parts may have given wrong bytes.
+    shuns_mapping: AtomicBool,
 }
 
 impl ImageFile {
@@ -95,6 +109,8 @@ impl ImageFile {
             shortened: OnceLock::new(),
             known_data: Mutex::new(0..0),
             tells_waits: AtomicBool::new(true),
+            hot_parts: OnceLock::new(),
+            shuns_mapping: AtomicBool::new(false),
         };
         this.take_samples();
         Ok(this)
@@ -191,26 +207,49 @@ impl ImageFile {
         Ok(())
     }
 
-    /// Fills the `targets`, one after the other, if the host's cache has all their bytes. If not,
-    /// it has the host begin to fetch them, and returns false.
+    /// Fills the `targets`, one after the other, if the host's cache has all their bytes.
     pub fn try_read<'a>(
         &self,
         offset: u64,
         targets: impl Iterator<Item = Span<'a>> + Clone,
-    ) -> bool {
+    ) -> Attempt {
         let len: usize = targets.clone().map(Span::len).sum();
+        let mut hot_parts = None;
+        if len <= hot_parts::MAX_READ && !self.shuns_mapping.load(Relaxed) {
+            let map = || HotParts::new(&self.file, self.len);
+            hot_parts = self.hot_parts.get_or_init(map).as_ref();
+        }
+        if hot_parts.is_some_and(|parts| parts.try_copy(offset, targets.clone())) {
+            return Attempt::Copied;
+        }
         let flags = match self.tells_waits.load(Relaxed) {
             true => libc::RWF_NOWAIT,
             false => 0,
         };
         match self.read_vectored(offset, targets, flags) {
-            Ok(read) if read == len => return true,
+            Ok(read) if read == len => {
+                if let Some(parts) = hot_parts {
+                    parts.count_read(offset);
+                }
+                return Attempt::Read;
+            }
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
                 self.tells_waits.store(false, Relaxed);
             }
             _ => self.expect_read(offset, len as u64),
         }
-        false
+        Attempt::WouldWait
+    }
+
+    /// A mapping gives zeros for a page that fails, and for the rest of a page in which a shortened
+    /// file ends. Once this is false, reads go by way of calls, which can tell.
+    pub fn trusts_mapping(&self) -> bool {
+        let hot_parts = self.hot_parts.get().and_then(Option::as_ref);
+        let failed = hot_parts.is_some_and(HotParts::is_broken) || self.shortened.get().is_some();
+        if failed {
+            self.shuns_mapping.store(true, Relaxed);
+        }
+        !failed
     }
 
     fn expect_read(&self, offset: u64, len: u64) {

@@ -7,8 +7,9 @@
 //! | file | job |
 //! |---|---|
 //! | `chain`, `probe` | open an image and the files that it names; guess formats |
-//! | `read` | find bytes through the chain, and read them |
+//! | `read`, `file_reads` | find bytes through the chain, and read them |
 //! | `file`, `lock` | one file: its bytes, whether it has changed, and QEMU's locks on it |
+//! | `hot_parts` | copy from a mapping what is read often |
 //! | `qcow2` | that format |
 //! | `base` | an image as the base of a store |
 //! | `digest`, `identity` | tell images apart |
@@ -20,6 +21,8 @@ mod digest;
 mod error;
 mod export;
 mod file;
+mod file_reads;
+mod hot_parts;
 mod identity;
 mod lock;
 mod probe;

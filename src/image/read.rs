@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::chain::{self, Layer};
 use super::error::Error;
-use super::file::{ImageFile, MAX_TARGETS};
+use super::file::ImageFile;
+use super::file_reads::{self, FileRead};
 use super::qcow2::{Compressed, Place, Qcow2};
 use super::source::{Chunks, Source, nonzero_runs};
 use super::{Format, OpenOptions};
@@ -25,25 +26,6 @@ enum Extent<'a> {
     Zeros,
     Stored(&'a ImageFile, u64),
     Compressed(&'a Qcow2, Compressed, usize),
-}
-
-/// Bytes of a file that go to memory as they are.
-struct FileRead<'a> {
-    file: &'a ImageFile,
-    offset: u64,
-    target: Span<'a>,
-    /// Which of the caller's reads this is a part of.
-    index: usize,
-}
-
-impl FileRead<'_> {
-    fn has_same_file(&self, other: &Self) -> bool {
-        std::ptr::eq(self.file, other.file)
-    }
-
-    fn is_followed_by(&self, next: &Self) -> bool {
-        self.has_same_file(next) && self.offset + self.target.len() as u64 == next.offset
-    }
 }
 
 impl Image {
@@ -114,38 +96,15 @@ impl Image {
         reads: impl ExactSizeIterator<Item = (u64, Span<'a>)>,
     ) -> Vec<(usize, Error)> {
         let mut failures = Vec::new();
-        let mut fail = |index, error: Error| failures.push((index, error.under(&self.path)));
         let mut file_reads = Vec::with_capacity(reads.len());
         for (index, (offset, target)) in reads.enumerate() {
             if let Err(error) = self.resolve(index, offset, target, &mut file_reads) {
-                fail(index, error);
+                failures.push((index, error));
             }
         }
-        // All that the host must fetch is asked for first, so that the waits overlap.
-        let mut slow = Vec::new();
-        for run in file_reads.chunk_by(FileRead::is_followed_by) {
-            for part in run.chunks(MAX_TARGETS) {
-                let targets = part.iter().map(|read| read.target);
-                if !part[0].file.try_read(part[0].offset, targets) {
-                    slow.extend(part);
-                }
-            }
-        }
-        for read in slow {
-            if let Err(error) = read.file.read(read.offset, read.target) {
-                fail(read.index, error);
-            }
-        }
-        for same_file in file_reads.chunk_by(FileRead::has_same_file) {
-            if same_file[0].file.confirm().is_err() {
-                for read in same_file {
-                    if let Err(error) = read.file.confirm() {
-                        fail(read.index, error);
-                    }
-                }
-            }
-        }
-        failures
+        failures.extend(file_reads::carry_out(&file_reads));
+        let name_the_image = |(index, error): (usize, Error)| (index, error.under(&self.path));
+        failures.into_iter().map(name_the_image).collect()
     }
 
     /// Fills the parts of `target` that are zeros or compressed, and lists the rest.

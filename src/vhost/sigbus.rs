@@ -3,6 +3,7 @@
 //! Touching the missing part raises SIGBUS, which would end the process and with it every disk.
 //! On a thread behind a [`Shield`], the handler maps a blank page there and sets a flag. The access
 //! then finishes harmlessly, and the worker sees the flag and drops the connection.
+//! A process has only one handler, so this one also passes on the faults of a [`MappedFile`].
 
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -12,6 +13,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
 
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+
+use crate::memory::MappedFile;
 
 /// A mapping of huge pages can be replaced only in whole pages, and its size is not known here.
 const PAGE_SIZES: [usize; 5] = [4 << 10, 16 << 10, 64 << 10, 2 << 20, 1 << 30];
@@ -24,10 +27,9 @@ thread_local! {
 
 /// Sets the handler for the whole process, so only a program may call this, and no library.
 pub fn install() -> io::Result<()> {
-    Ok(vmm_sys_util::signal::register_signal_handler(
-        libc::SIGBUS,
-        handle,
-    )?)
+    vmm_sys_util::signal::register_signal_handler(libc::SIGBUS, handle)?;
+    MappedFile::enable();
+    Ok(())
 }
 
 /// Whether this thread has touched memory that is gone.
@@ -59,6 +61,9 @@ impl Drop for Shield {
 extern "C" fn handle(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel passes a valid `info`.
     let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
+    if code == libc::BUS_ADRERR && MappedFile::absorb_fault(address) {
+        return;
+    }
     let outside = |(start, end)| !(start..end).contains(&address.addr());
     if code == libc::BUS_ADRERR && ARENA.get().is_some_and(outside) && blank_out(address) {
         FAULTED.with(|faulted| faulted.store(true, Relaxed));

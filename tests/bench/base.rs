@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-use crate::back_end::best_aio_mode;
 use crate::report::{Table, Unit, figure};
 use crate::support::{Client, MIB, Outcome, PAGE, PATIENCE, Process, pattern, radixblk};
 use crate::workload::{FILL, RANDOM, Run, SEQUENTIAL, Workload};
@@ -41,7 +40,7 @@ struct Served {
 pub fn against_an_overlay(options: &Options) {
     let data = options.span_bytes() * 18 / 10 / (2 * MIB) * (2 * MIB);
     let images = options.on_cpus(&options.cpus, || images(4 * options.span_bytes(), data));
-    let aio_mode = best_aio_mode(options);
+    let aio_mode = best_aio_mode(options, &images[0], data);
     let contestants = [
         ("radixblk", Contestant::Radixblk),
         ("qemu-storage-daemon", Contestant::Qemu { aio_mode }),
@@ -94,6 +93,25 @@ pub fn against_an_overlay(options: &Options) {
         }
     }
     exports(options, &Contestant::Radixblk.serve(&images[0]), data);
+}
+
+/// The mode `native` is left out, because it needs direct I/O, which goes past the page cache.
+fn best_aio_mode(options: &Options, image: &Image, data: u64) -> &'static str {
+    let works = |mode: &&str| {
+        let mut open = Command::new("qemu-io");
+        open.args(["-r", "-f", "raw", "-c", "read 0 512", "-i", mode]);
+        Outcome::of(open.arg(&image.path)).code == Some(0)
+    };
+    let requests = |&aio_mode: &&'static str| {
+        let served = options.on_back_end_cpu(|| Contestant::Qemu { aio_mode }.serve(image));
+        generator::generate(&served.socket, Run::new(SEQUENTIAL[0], data, None));
+        let trial = Run::new(RANDOM[0], data, Some(Duration::from_millis(300)));
+        generator::generate(&served.socket, trial).requests
+    };
+    let modes = ["threads", "io_uring"].into_iter().filter(works);
+    let (_, best) = modes.map(|mode| (requests(&mode), mode)).max().unwrap();
+    println!("qemu-storage-daemon has an iothread, and reads a base fastest with aio={best}.");
+    best
 }
 
 /// The change is ten pieces of 1 MiB.
@@ -154,8 +172,6 @@ fn qemu_command(image: &Image, folder: &Path, socket: &Path, aio_mode: &str) -> 
     let mut create = Command::new("qemu-img");
     create.args(["create", "-f", "qcow2", "-F", image.format, "-b"]);
     Outcome::of(create.arg(&image.path).arg(&overlay)).success();
-    // `native` needs direct I/O, which would go past the page cache.
-    let aio_mode = aio_mode.replace("native", "threads");
     let (overlay, base, format) = (overlay.display(), image.path.display(), image.format);
     let mut command = Command::new("qemu-storage-daemon");
     command.args(["--object", "iothread,id=thread", "--blockdev"]);

@@ -24,6 +24,18 @@ fn assert_reads_sample(guest: &mut Client, offset: u64, len: u64) {
     assert_same(&guest.read(offset, len as usize).unwrap(), expected);
 }
 
+/// Reads the last page so often that the server copies it from a mapping.
+fn read_until_mapped(server: &Server, guest: &mut Client) {
+    let expected = &sample_disk()[LAST_PAGE as usize..];
+    for _ in 0..40 {
+        assert_same(&guest.read(LAST_PAGE, 4096).unwrap(), expected);
+    }
+    let maps = fs::read_to_string(format!("/proc/{}/smaps", server.id())).unwrap();
+    let after_name = maps.split_once("/base\n").unwrap().1;
+    let resident = after_name.lines().find(|line| line.starts_with("Rss:"));
+    assert!(!resident.unwrap().ends_with(" 0 kB"));
+}
+
 #[track_caller]
 fn assert_fails_with_one_line(server: &Server, guest: &mut Client, offset: u64, cause: &str) {
     for _ in 0..3 {
@@ -89,15 +101,25 @@ fn qemu_may_read_a_base_and_may_not_write_it() {
 
 #[test]
 fn a_base_that_shrinks_fails_the_reads_of_what_it_lost() {
-    for make in [
+    let (raw, qcow2) = (
         "cp disk.raw base",
         "qemu-img convert -O qcow2 disk.raw base",
+    );
+    for (make, lost, is_mapped) in [
+        (raw, 100, false),
+        (raw, 100, true),
+        (raw, PAGE, true),
+        (qcow2, 100, false),
+        (qcow2, PAGE, true),
     ] {
         let server = serve(make);
         let (file, mut guest) = (base_file(&server), server.connect());
-        file.set_len(file.metadata().unwrap().len() - 100).unwrap();
-        assert_reads_sample(&mut guest, 0, LAST_PAGE);
+        if is_mapped {
+            read_until_mapped(&server, &mut guest);
+        }
+        file.set_len(file.metadata().unwrap().len() - lost).unwrap();
         assert_fails_with_one_line(&server, &mut guest, LAST_PAGE, "cut short");
+        assert_reads_sample(&mut guest, 0, LAST_PAGE);
     }
 }
 
@@ -110,7 +132,7 @@ fn a_base_that_is_written_gives_no_wrong_bytes() {
     ] {
         let server = serve("cp disk.raw base; touch -d yesterday base");
         let mut guest = server.connect();
-        assert_reads_sample(&mut guest, 0, SIZE);
+        read_until_mapped(&server, &mut guest);
         shell_at(&server, change).success();
         assert_fails_with_one_line(&server, &mut guest, LAST_PAGE - PAGE, "has been changed");
     }
