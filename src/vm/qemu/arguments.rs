@@ -15,7 +15,7 @@ const CONSOLE_ARGUMENTS: &str = "console=ttyS0 loglevel=5 printk.devkmsg=on";
 /// Each of these saves time under emulation. Without `norandmaps`, QEMU translates the C library
 /// anew for each program that starts.
 const SPEED_ARGUMENTS: &str = "mitigations=off cryptomgr.notests no_timer_check norandmaps \
-    init_on_alloc=0 initcall_blacklist=jent_mod_init,i8042_init";
+    initcall_blacklist=jent_mod_init,i8042_init";
 
 /// The cheapest model to emulate, raised to x86-64-v2, which some hosts' programs assume.
 const EMULATED_CPU: &str = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt";
@@ -29,6 +29,9 @@ pub enum Device {
 /// What every guest's kernel is told. An oops ends the guest at once.
 pub fn kernel_command_line(qemu: &Qemu) -> String {
     let mut line = format!("{CONSOLE_ARGUMENTS} {SPEED_ARGUMENTS} init=/init oops=panic panic=-1");
+    // A back end fills pages without QEMU's knowledge, so an emulated CPU would go on running its
+    // translation of their old code. The guest's own write, in zeroing a new page, drops that.
+    line += &format!(" init_on_alloc={}", u8::from(!qemu.has_kvm));
     // An emulated CPU reads the host's time-stamp counter. On a busy host the guest can measure its
     // rate many times wrong, and then sees lock-ups where there are none. So it is told the rate,
     // which the host's kernel shows as half its BogoMIPS.
