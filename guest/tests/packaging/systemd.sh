@@ -7,6 +7,6 @@
 test_the_units_serve_a_disk_and_come_through_a_restart() {
     local package
     package=$("$repo/packaging/build-deb" .)
-    radixblk vm --kernel "$kernel" --fs none --timeout 600 --kernel-arg radixblk_test_guest -- \
+    radixblk vm --kernel "$kernel" --fs none --kernel-arg radixblk_test_guest -- \
         bash "${BASH_SOURCE[0]%/*}/under-systemd" "$package"
 }
