@@ -134,7 +134,7 @@ fn describe(
     let dirty = crash.dirty();
     let clues = Clues {
         output: &alike.verdict.output,
-        reads_marks: test.check.is_some(),
+        is_default: test.check.is_none(),
     };
     failure.fix = fix::suggest(&crash, &dirty, &clues);
     failure.files = tree::compare(found, crash.before, crash.after);

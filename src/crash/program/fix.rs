@@ -55,7 +55,8 @@ pub enum Fix {
 pub(super) struct Clues<'a> {
     /// What it printed, which often names the file.
     pub output: &'a str,
-    pub reads_marks: bool,
+    /// The default check reads no marks, and names every file that it objects to.
+    pub is_default: bool,
 }
 
 /// Empty if the fix cannot be told.
@@ -118,6 +119,10 @@ impl Adviser<'_> {
         Some(Fix::Replace { path })
     }
 
+    fn may_matter(&self, path: &str) -> bool {
+        !self.clues.is_default || self.is_named(path)
+    }
+
     fn is_named(&self, path: &str) -> bool {
         let is_in_a_name =
             |character: char| character.is_alphanumeric() || "-_".contains(character);
@@ -130,7 +135,11 @@ impl Adviser<'_> {
     }
 
     fn lost_data(&self) -> Option<Vec<Fix>> {
-        let lost = self.dirty.files.iter().filter(|file| file.is_lost);
+        let lost = self
+            .dirty
+            .files
+            .iter()
+            .filter(|file| file.is_lost && self.may_matter(&file.path));
         let suspects = lost.filter_map(|file| {
             let published = self.publication(file);
             let is_visible =
@@ -192,7 +201,7 @@ impl Adviser<'_> {
             others.find(|(_, call)| is_kept(call)).map(|(at, _)| at)
         };
         let first_mark = |is_end: bool| {
-            let mut later = (index + 1..self.crash.done).filter(|_| self.clues.reads_marks);
+            let mut later = (index + 1..self.crash.done).filter(|_| !self.clues.is_default);
             let is_wanted = |mark: &str| (mark == END_MARK) == is_end;
             later.find(|&at| self.crash.events[at].mark().is_some_and(is_wanted))
         };
@@ -205,6 +214,7 @@ impl Adviser<'_> {
 
     fn lost_name(&self) -> Option<Fix> {
         let lost = self.dirty.names.iter().rev().filter(|name| name.is_lost);
+        let lost = lost.filter(|name| self.may_matter(self.crash.call(name.event).new_path()));
         let mut fixes = lost.filter_map(|name| {
             let dependent = self.dependent(name.event, self.crash.call(name.event).inode)?;
             Some(self.sync_folder(name.event, dependent))
@@ -228,12 +238,15 @@ impl Adviser<'_> {
             matches!(call.operation, Create | Write | Truncate | Allocate | Map)
         };
         let mut calls = self.crash.calls().map(|(_, call)| call);
-        if let Some(call) = calls.rfind(|call| writes(call) && self.is_damaged(&call.path)) {
+        let is_half_written = |path| self.crash.found.get(path).is_some() && self.is_damaged(path);
+        if let Some(call) = calls.rfind(|call| writes(call) && is_half_written(&call.path)) {
             let path = call.path.clone();
             return Some(Fix::Replace { path });
         }
         let mut calls = self.crash.calls().map(|(_, call)| call);
-        let after = calls.rfind(|call| call.changes_a_name() && self.crash.shows(call))?;
+        let after = calls.rfind(|call| {
+            call.changes_a_name() && self.may_matter(&call.path) && self.crash.shows(call)
+        })?;
         let after = after.clone();
         Some(Fix::NotAtomic { after })
     }

@@ -174,8 +174,8 @@ pub(super) struct Inside {
     changes: Vec<usize>,
     /// Of the states with one disk, the one with the latest cut has promised most.
     states: HashMap<Contents, State>,
-    /// Nothing can be concluded from losing one write, so every write counts.
-    is_opaque: bool,
+    /// Whether writes are torn even if no file depends on them.
+    tears_all: bool,
 }
 
 impl Inside {
@@ -186,9 +186,9 @@ impl Inside {
         always: bool,
         digest: impl Fn(&State) -> Option<u64>,
     ) -> Option<Self> {
+        let lost = digest(&ends.lost);
         // Where a block is written twice, the files can change and change back.
-        let is_opaque = always || stretch.overlaps();
-        if !is_opaque && digest(&ends.lost).is_some_and(|lost| Some(lost) == digest(&ends.kept)) {
+        if lost.is_some() && lost == digest(&ends.kept) && !always && !stretch.overlaps() {
             return None;
         }
         let changes: Vec<usize> = stretch.changes().collect();
@@ -201,7 +201,7 @@ impl Inside {
         Some(Self {
             changes,
             states,
-            is_opaque,
+            tears_all: always,
         })
     }
 
@@ -217,23 +217,27 @@ impl Inside {
 
     /// The third round: tears of the writes whose loss made a difference.
     pub fn tears(&self, ends: &Ends, digest: impl Fn(&State) -> Option<u64>) -> Vec<State> {
-        let (all_lost, all_kept) = (digest(&ends.lost), digest(&ends.kept));
-        let is_like = |state: State, end: Option<u64>| {
-            let state = self.states.get(&contents(&self.changes, &state));
-            end.is_some() && state.and_then(&digest) == end
-        };
-        let matters = |entry: usize| {
-            let losing = |is_lost: &dyn Fn(usize) -> bool| {
-                let lost = self.changes.iter().copied().filter(|&one| is_lost(one));
-                let losses = lost.map(Loss::whole).collect();
-                State {
-                    cut: usize::MAX,
-                    losses,
-                }
+        let count = self.changes.len();
+        // The tree when `issued` changes were made, and those at some positions were lost.
+        let tree = |issued: usize, is_lost: &dyn Fn(usize) -> bool| {
+            let lost = (0..issued).filter(|&index| is_lost(index));
+            let state = State {
+                cut: self.changes.get(issued).copied().unwrap_or(usize::MAX),
+                losses: lost.map(|index| Loss::whole(self.changes[index])).collect(),
             };
-            self.is_opaque
-                || !is_like(losing(&|one| one == entry), all_kept)
-                || !is_like(losing(&|one| one != entry), all_lost)
+            match contents(&self.changes, &state) {
+                (0, _) => digest(&ends.lost),
+                (issued, losses) if issued == count && losses.is_empty() => digest(&ends.kept),
+                other => digest(self.states.get(&other)?),
+            }
+        };
+        let differ = |one: Option<u64>, other| one.is_none() || one != other;
+        let matters = |entry: usize| {
+            let own = self.changes.partition_point(|&other| other < entry);
+            self.tears_all
+                || differ(tree(own, &|_| false), tree(own + 1, &|_| false))
+                || differ(tree(count, &|index| index == own), digest(&ends.kept))
+                || differ(tree(count, &|index| index != own), digest(&ends.lost))
         };
         self.select(|state| {
             let mut torn = state.losses.iter().filter(|loss| loss.is_torn());

@@ -92,6 +92,12 @@ impl Schedule {
         }
     }
 
+    /// Whether writes are lost and torn one by one in its log. The schedules that hold data back
+    /// are there for the states at their commits, and the others send the disk the same writes.
+    pub(super) fn is_searched_inside(&self) -> bool {
+        !matches!(self, Self::SlowDisk | Self::LateFiles { .. })
+    }
+
     /// Whether the data of `call` was sent to the disk and waited for before the next call.
     pub(super) fn writes_back(&self, call: &Call) -> bool {
         match self {

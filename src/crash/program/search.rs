@@ -143,12 +143,15 @@ impl Search<'_> {
                 continue;
             }
             let timeline = &self.timelines[run];
+            let always = self.test.enters_every_stretch(timeline.run);
+            if !always && !timeline.run.schedule.is_searched_inside() {
+                continue;
+            }
             let replay = self.recording.replay(timeline.run)?;
             let stretches = Stretches::new(replay.log(), timeline.start, &self.test.selection());
             let stretches = stretches.list();
             let task = |state: State| Task { run, state };
             let digest = |state: &State| self.outcomes.get(&task(state.clone()))?.digest;
-            let always = self.test.enters_every_stretch(timeline.run);
             for ends in ends {
                 if let Some(inside) = Inside::of(&stretches[ends.stretch], ends, always, digest) {
                     self.has_sampled |= inside.is_sampled();

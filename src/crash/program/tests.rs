@@ -79,7 +79,7 @@ fn advice(script: &str, [before, after, found]: [&[(&str, u64, &str)]; 3]) -> St
     };
     let clues = Clues {
         output: "",
-        reads_marks: true,
+        is_default: false,
     };
     let fixes = fix::suggest(&crash, &crash.dirty(), &clues);
     let fixes: Vec<String> = fixes.iter().map(ToString::to_string).collect();
@@ -176,6 +176,26 @@ fn no_fsync_is_advised_where_none_would_help() {
         moved.ends_with("killed after `rename a to a.bak`"),
         "{moved}"
     );
+}
+
+#[test]
+fn a_lost_file_that_the_default_check_does_not_mind_is_not_blamed() {
+    let events = events("create swap 3; write swap 3; rename a 1 a~; create a 2");
+    let crash = Crash {
+        schedule: &Schedule::EarlyNames,
+        events: &events,
+        done: events.len(),
+        lost_writes: false,
+        before: &tree(&[("a", 1, "old")]),
+        after: &tree(&[("a", 2, "new")]),
+        found: &tree(&[("a~", 1, "old"), ("swap", 3, "")]),
+    };
+    let clues = Clues {
+        output: "a is missing",
+        is_default: true,
+    };
+    let fix = fix::suggest(&crash, &crash.dirty(), &clues)[0].to_string();
+    assert!(fix.ends_with("killed after `rename a to a~`"), "{fix}");
 }
 
 #[test]
