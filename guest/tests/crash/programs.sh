@@ -30,7 +30,12 @@ test_sqlite_without_syncs_can_lose_a_commit() {
 }
 
 test_sqlite_in_wal_mode_can_lose_a_commit_unless_it_syncs_each() {
-    catches sqlite_wal "fsync db-wal before \`mark \""
+    # This case is the manual's example, as it stands there.
+    eval "$(awk '/^cat >insert/ { inside = 1 } /^```/ { inside = 0 } inside' \
+        "$repo/docs/crash-testing.md")"
+    assert_status 1 try_sqlite normal >report
+    assert_contains "fsync db-wal before \`mark \"" "$(<report)"
+    try_sqlite full
 }
 
 test_a_rename_can_overtake_the_data() {
