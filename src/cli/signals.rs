@@ -15,3 +15,12 @@ pub fn stop_signals() -> impl Iterator<Item = i32> {
     let signals = STOP_SIGNALS.into_iter();
     signals.filter(move |&signal| !(signal == SIGHUP && under_nohup))
 }
+
+/// From here on, [`stop_signals`] make the returned pipe readable instead of ending the program.
+pub fn pipe_of_stop_signals() -> std::io::Result<std::io::PipeReader> {
+    let (reader, writer) = std::io::pipe()?;
+    for signal in stop_signals() {
+        signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
+    }
+    Ok(reader)
+}

@@ -27,7 +27,7 @@ const OUTPUT_TAIL: u64 = 4096;
 pub struct Check {
     command: String,
     timeout: Duration,
-    /// Becomes readable on a signal and is never read, so that every worker sees it.
+    /// It is never read, so that every worker sees it.
     interrupt: PipeReader,
 }
 
@@ -52,21 +52,13 @@ enum Wake {
 }
 
 impl Check {
-    /// From here on, `signals` end the checks instead of the program.
-    pub fn new(
-        command: String,
-        timeout: Duration,
-        signals: impl Iterator<Item = i32>,
-    ) -> io::Result<Self> {
-        let (interrupt, writer) = io::pipe()?;
-        for signal in signals {
-            signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
-        }
-        Ok(Self {
+    /// The checks end when something is written to the other end of `interrupt`.
+    pub fn new(command: String, timeout: Duration, interrupt: PipeReader) -> Self {
+        Self {
             command,
             timeout,
             interrupt,
-        })
+        }
     }
 
     /// `image` must need no quoting: `{}` may stand inside quotes of any kind, or in none.

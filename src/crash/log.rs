@@ -106,6 +106,11 @@ impl Log {
         self.ended_early
     }
 
+    /// Whether it began with data, and has no digest of that.
+    pub fn is_too_old_to_know_its_image(&self) -> bool {
+        self.beginning == Beginning::SomeData
+    }
+
     /// What the disk must have promised, if the entries before `cut` were issued.
     pub(super) fn promises(&self, cut: usize) -> Promises {
         self.promises[cut]

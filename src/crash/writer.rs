@@ -1,29 +1,34 @@
 //! Recording a write log.
 //!
-//! The entries of one batch of requests are gathered, and written with one system call before the
-//! guest hears of their completion. Only then are they counted in the superblock. So the log can
-//! be read at any moment, also after the server is killed, and needs no closing.
+//! The entries of a batch of requests are written with one system call, before the guest hears of
+//! their completion. Only then are they counted in the superblock. So the log can be read at any
+//! moment, also after the server is killed, and needs no closing.
 
 use std::fs::{File, TryLockError};
-use std::io;
+use std::io::{self, IoSlice};
 use std::mem::offset_of;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
+use rustix::fs::{FallocateFlags, fallocate, fstatfs};
+use rustix::io::{pwritev, retry_on_intr};
 use zerocopy::IntoBytes;
 
 use super::format::{
     self, EntryHeader, EntryOrder, MAX_DISCARD, MAX_MARK_LEN, SECTOR_SIZE, Superblock,
 };
-use crate::disk::{Disk, ReadAt, Recorder};
+use crate::disk::{Disk, Event, Recorder};
 use crate::durability::Timing;
 use crate::image::Digest;
 use crate::util::RangeMap;
 use crate::util::release;
 
-/// Small enough to stay in the CPU's cache between being filled and being written.
-const BUFFER_SIZE: usize = 256 << 10;
+/// The entries in one system call. Each is two of the 1,024 pieces that Linux takes.
+const MAX_GATHERED: usize = 512;
+/// A log that is longer than this reserves this much at a time, which spares the filesystem its
+/// accounting for each block.
+const RESERVED_AHEAD: u64 = 16 << 20;
 /// A discard of at least this much that never held data is not cut into pieces.
 const VAST: u64 = 512 * MAX_DISCARD;
 
@@ -43,16 +48,16 @@ pub fn record(disk: &Disk, path: &Path) -> io::Result<()> {
     disk.record_with_contents(Box::new(writer))
 }
 
+/// An entry's first sector, and the data that follows it.
+type Entry<'a> = ([u8; SECTOR_SIZE], &'a [u8]);
+
 pub(super) struct LogWriter {
     file: File,
     flags: u64,
-    /// The file's length, and the bytes that are to follow: the first `filled` of `buffer`.
-    end: u64,
-    buffer: Box<[u8]>,
-    filled: usize,
-    /// The entries that have been gathered, and those of them that the superblock counts.
     entries: u64,
-    committed: u64,
+    end: u64,
+    /// The file has room up to here.
+    reserved: u64,
     /// Where the disk may ever have held data, in units of [`MAX_DISCARD`].
     ever_written: RangeMap<bool>,
 }
@@ -82,57 +87,87 @@ impl LogWriter {
             contents: contents.to_bytes(),
             setup_entries: 0.into(),
         };
-        let mut sector = [0; SECTOR_SIZE];
-        sector[..size_of::<Superblock>()].copy_from_slice(superblock.as_bytes());
         file.set_len(0)?;
-        file.write_all_at(&sector, 0)?;
+        file.write_all_at(&sector_of(superblock.as_bytes(), &[]), 0)?;
+        // There, to reserve pages only adds the work of zeroing them.
+        let is_in_memory = fstatfs(&file)?.f_type == libc::TMPFS_MAGIC;
         Ok(Self {
+            reserved: if is_in_memory {
+                u64::MAX
+            } else {
+                RESERVED_AHEAD
+            },
             file,
             flags,
             end: SECTOR_SIZE as u64,
-            buffer: vec![0; BUFFER_SIZE].into(),
-            filled: 0,
             entries: 0,
-            committed: 0,
             ever_written: RangeMap::new(has_base),
         })
     }
 
-    /// The next `len` bytes of the log to fill, or fewer. Both are whole sectors.
-    fn room(&mut self, len: u64) -> io::Result<&mut [u8]> {
-        if self.filled == BUFFER_SIZE {
-            self.write_buffer()?;
+    /// Writes `entries` after the others, and counts none of them yet.
+    fn write_entries(&mut self, entries: &[Entry]) -> io::Result<()> {
+        let mut pieces = Vec::with_capacity(2 * entries.len());
+        for (sector, data) in entries {
+            pieces.extend([IoSlice::new(sector), IoSlice::new(data)]);
         }
-        let start = self.filled;
-        self.filled += len.min((BUFFER_SIZE - start) as u64) as usize;
-        Ok(&mut self.buffer[start..self.filled])
-    }
-
-    fn write_buffer(&mut self) -> io::Result<()> {
-        let bytes = &self.buffer[..self.filled];
-        self.file.write_all_at(bytes, self.end)?;
-        self.end += std::mem::take(&mut self.filled) as u64;
+        let len: usize = pieces.iter().map(|piece| piece.len()).sum();
+        let (mut offset, end) = (self.end, self.end + len as u64);
+        if end > self.reserved {
+            // If this fails, the write may still succeed.
+            let _ = fallocate(
+                &self.file,
+                FallocateFlags::KEEP_SIZE,
+                offset,
+                RESERVED_AHEAD,
+            );
+            self.reserved = offset + RESERVED_AHEAD;
+        }
+        let mut rest = &mut pieces[..];
+        while offset < end {
+            let written = retry_on_intr(|| pwritev(&self.file, rest, offset))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            IoSlice::advance_slices(&mut rest, written);
+            offset += written as u64;
+        }
+        self.end = end;
+        self.entries += entries.len() as u64;
         Ok(())
     }
 
-    fn push_entry(&mut self, header: EntryHeader, rest: &[u8]) -> io::Result<()> {
-        let sector = self.room(SECTOR_SIZE as u64)?;
-        sector.fill(0);
-        let (start, after) = sector.split_at_mut(size_of::<EntryHeader>());
-        start.copy_from_slice(header.as_bytes());
-        after[..rest.len()].copy_from_slice(rest);
-        self.entries += 1;
+    fn gather<'a>(&mut self, gathered: &mut Vec<Entry<'a>>, entry: Entry<'a>) -> io::Result<()> {
+        if gathered.len() == MAX_GATHERED {
+            self.write_entries(gathered)?;
+            gathered.clear();
+        }
+        gathered.push(entry);
         Ok(())
     }
 
-    fn push_request(&mut self, timing: Timing, flags: u64, range: &Range<u64>) -> io::Result<()> {
-        let fua = if timing.write_through { format::FUA } else { 0 };
-        let order = EntryOrder {
-            zero: 0.into(),
-            position: timing.position.into(),
-            waited_for: timing.waited_for.into(),
-        };
-        self.push_entry(header(flags | fua, range), order.as_bytes())
+    fn note_write(&mut self, range: &Range<u64>) {
+        let start = range.start - range.start % MAX_DISCARD;
+        let units = start..range.end.next_multiple_of(MAX_DISCARD);
+        if self.ever_written.find(units.clone(), false).count() > 0 {
+            self.ever_written.set(units, true);
+        }
+    }
+
+    /// The pieces are as small as `replay-log` needs them, except where it does no harm by skipping
+    /// one: a discard of a whole pebibyte must not take gigabytes of log.
+    fn pieces_of_discard(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+        let mut pieces = Vec::new();
+        for (part, was_written) in self.ever_written.get(range.clone()) {
+            if !was_written && part.end - part.start >= VAST {
+                pieces.push(part);
+                continue;
+            }
+            for start in part.clone().step_by(MAX_DISCARD as usize) {
+                pieces.push(start..part.end.min(start + MAX_DISCARD));
+            }
+        }
+        pieces
     }
 
     fn set_field(&self, offset: usize, value: u64) -> io::Result<()> {
@@ -141,43 +176,30 @@ impl LogWriter {
 }
 
 impl Recorder for LogWriter {
-    fn write(&mut self, timing: Timing, range: Range<u64>, read: ReadAt) -> io::Result<()> {
-        self.push_request(timing, 0, &range)?;
-        let units =
-            range.start - range.start % MAX_DISCARD..range.end.next_multiple_of(MAX_DISCARD);
-        if self.ever_written.find(units.clone(), false).count() > 0 {
-            self.ever_written.set(units, true);
-        }
-        let mut offset = range.start;
-        while offset < range.end {
-            let part = self.room(range.end - offset)?;
-            read(offset, part)?;
-            offset += part.len() as u64;
-        }
-        Ok(())
-    }
-
-    /// The pieces are as small as `replay-log` needs them, except where it does no harm by skipping
-    /// one: a discard of a whole pebibyte must not take gigabytes of log.
-    fn discard(&mut self, timing: Timing, range: Range<u64>) -> io::Result<()> {
-        let parts: Vec<_> = self.ever_written.get(range).collect();
-        for (part, was_written) in parts {
-            let len = part.end - part.start;
-            let step = if was_written || len < VAST {
-                MAX_DISCARD
-            } else {
-                len
-            };
-            for start in part.clone().step_by(step as usize) {
-                let piece = start..part.end.min(start + step);
-                self.push_request(timing, format::DISCARD, &piece)?;
+    fn append(&mut self, events: &[Event]) -> io::Result<()> {
+        let mut gathered = Vec::with_capacity(events.len().min(MAX_GATHERED));
+        for event in events {
+            match event {
+                Event::Write(timing, offset, bytes) => {
+                    let range = *offset..offset + bytes.len() as u64;
+                    self.note_write(&range);
+                    self.gather(&mut gathered, (request(*timing, 0, &range), bytes))?;
+                }
+                Event::Discard(timing, range) => {
+                    for piece in self.pieces_of_discard(range) {
+                        let sector = request(*timing, format::DISCARD, &piece);
+                        self.gather(&mut gathered, (sector, &[]))?;
+                    }
+                }
+                Event::Flush(timing) => {
+                    let sector = request(*timing, format::FLUSH, &(0..0));
+                    self.gather(&mut gathered, (sector, &[]))?;
+                }
+                Event::Mark(text) => self.gather(&mut gathered, (mark(text), &[]))?,
             }
         }
-        Ok(())
-    }
-
-    fn flush(&mut self, timing: Timing) -> io::Result<()> {
-        self.push_request(timing, format::FLUSH, &(0..0))
+        self.write_entries(&gathered)?;
+        self.set_field(offset_of!(Superblock, entries), self.entries)
     }
 
     fn check_mark(&self, text: &str) -> io::Result<()> {
@@ -191,26 +213,8 @@ impl Recorder for LogWriter {
         Ok(())
     }
 
-    fn mark(&mut self, text: &str) -> io::Result<()> {
-        let header = EntryHeader {
-            mark_len: (text.len() as u64).into(),
-            ..header(format::MARK, &(0..0))
-        };
-        self.push_entry(header, text.as_bytes())
-    }
-
     fn end_setup(&mut self) -> io::Result<()> {
-        self.commit()?;
         self.set_field(offset_of!(Superblock, setup_entries), self.entries)
-    }
-
-    fn commit(&mut self) -> io::Result<()> {
-        if self.committed < self.entries {
-            self.write_buffer()?;
-            self.set_field(offset_of!(Superblock, entries), self.entries)?;
-            self.committed = self.entries;
-        }
-        Ok(())
     }
 
     fn abandon(&mut self) -> io::Result<()> {
@@ -237,6 +241,29 @@ fn open_for_replacing(path: &Path) -> io::Result<File> {
         return Err(io::Error::other("it exists and is not a write log"));
     }
     Ok(file)
+}
+
+fn request(timing: Timing, flags: u64, range: &Range<u64>) -> [u8; SECTOR_SIZE] {
+    let fua = if timing.write_through { format::FUA } else { 0 };
+    let order = EntryOrder {
+        zero: 0.into(),
+        position: timing.position.into(),
+        waited_for: timing.waited_for.into(),
+    };
+    sector_of(header(flags | fua, range).as_bytes(), order.as_bytes())
+}
+
+fn mark(text: &str) -> [u8; SECTOR_SIZE] {
+    let mut header = header(format::MARK, &(0..0));
+    header.mark_len = (text.len() as u64).into();
+    sector_of(header.as_bytes(), text.as_bytes())
+}
+
+fn sector_of(start: &[u8], rest: &[u8]) -> [u8; SECTOR_SIZE] {
+    let mut sector = [0; SECTOR_SIZE];
+    sector[..start.len()].copy_from_slice(start);
+    sector[start.len()..][..rest.len()].copy_from_slice(rest);
+    sector
 }
 
 fn header(flags: u64, range: &Range<u64>) -> EntryHeader {

@@ -6,8 +6,10 @@ use std::ops::Range;
 use super::cache::Cache;
 use super::hook_path::Request;
 use super::record::Recording;
+use super::staging::{Staged, Staging};
 use super::{Command, CutReport, Disk, GuestBytes, Keep, Origin, Port, RequestError};
 use crate::durability::Timing;
+use crate::memory::Span;
 use crate::util::overlap;
 
 pub struct History {
@@ -15,6 +17,7 @@ pub struct History {
     position: u64,
     cache: Option<Cache>,
     pub recording: Option<Recording>,
+    staging: Staging,
 }
 
 impl History {
@@ -23,6 +26,7 @@ impl History {
             position: 0,
             cache: volatile_cache.then(Cache::new),
             recording: None,
+            staging: Staging::default(),
         }
     }
 
@@ -45,7 +49,7 @@ impl History {
         }
     }
 
-    /// Carries out `requests`, and appends their results. [`Self::commit`] must follow.
+    /// Carries out `requests`, and appends their results.
     pub fn execute(
         &mut self,
         port: &mut Port,
@@ -72,55 +76,53 @@ impl History {
         results: &mut Vec<Result<(), RequestError>>,
     ) {
         let write_through = origin.write_through || port.disk.may_be_write_through();
-        let timed = (self.position..).zip(run).map(|(position, request)| {
-            let command = request.permitted();
-            let timing = Timing {
+        let commands: Vec<_> = run.iter().map(Request::permitted).collect();
+        let timings = (self.position..)
+            .zip(run)
+            .map(|(position, request)| Timing {
                 position,
                 waited_for: request.waited_for.min(position),
-                write_through: write_through && command.is_change(),
-            };
-            (timing, command)
-        });
+                write_through: write_through && request.command.is_change(),
+            });
         self.position += run.len() as u64;
         if let Some(cache) = &mut self.cache {
-            cache.before(&port.disk, &port.handle, timed.clone());
+            cache.before(
+                &port.disk,
+                &port.handle,
+                timings.clone().zip(commands.iter().copied()),
+            );
         }
         let before = results.len();
-        self.apply(port, run, memory, results);
-        for ((timing, command), result) in timed.zip(&results[before..]) {
+        let mut staged = match self.recording {
+            Some(_) => self.staging.copy(&commands, memory),
+            _ => None,
+        };
+        port.recent.disk_is_cached = self.cache.is_some() && !write_through;
+        match &mut staged {
+            Some(Staged { commands, bytes }) => apply(
+                &mut self.cache,
+                port,
+                commands,
+                &Span::from(&mut **bytes),
+                results,
+            ),
+            None => apply(&mut self.cache, port, &commands, memory, results),
+        }
+        port.recent.disk_is_cached = false;
+        let (commands, bytes) = match &staged {
+            Some(staged) => (&staged.commands, Some(&*staged.bytes)),
+            None => (&commands, None),
+        };
+        let mut events = self.recording.as_mut().map(|log| log.events(&port.handle));
+        for ((timing, &command), result) in timings.zip(commands).zip(&results[before..]) {
             if let (Some(cache), Ok(())) = (&mut self.cache, result) {
                 cache.after(timing, command);
             }
-            if let Some(recording) = &mut self.recording {
-                recording.request(&port.handle, timing, command, result.is_ok());
+            match (&mut events, result) {
+                (Some(events), Ok(())) => events.success(timing, command, bytes),
+                (Some(events), Err(_)) => events.failure(timing, command),
+                (None, _) => {}
             }
-        }
-    }
-
-    fn apply(
-        &mut self,
-        port: &mut Port,
-        run: &[Request],
-        memory: &impl GuestBytes,
-        results: &mut Vec<Result<(), RequestError>>,
-    ) {
-        let before = results.len();
-        let rest = |results: &Vec<_>| run[results.len() - before..].iter().map(Request::permitted);
-        if let Some(cache) = &mut self.cache {
-            let store = port.disk.store.clone();
-            let attempt = || port.apply_until_full(rest(results), memory, results, None);
-            if store.with_room(attempt).is_ok() {
-                return;
-            }
-            cache.make_room();
-        }
-        port.apply_all(rest(results), memory, results);
-    }
-
-    /// Must come before the guest hears of the requests that were carried out.
-    pub fn commit(&mut self) {
-        if let Some(recording) = &mut self.recording {
-            recording.commit();
         }
     }
 
@@ -141,14 +143,35 @@ impl History {
         // The log goes on from what the disk now holds.
         let (repair, flush) = (self.next_timing(), self.next_timing());
         if let Some(recording) = &mut self.recording {
+            let mut events = recording.events(&handle);
             for range in restored.find(0..disk.size(), true) {
-                recording.contents(&handle, repair, range);
+                events.contents(repair, range);
             }
-            recording.request(&handle, flush, Command::Flush, true);
-            recording.commit();
+            events.success(flush, Command::Flush, None);
         }
         report
     }
+}
+
+/// Carries out `commands`. If the memory is full, the cache gives up its share before one fails.
+fn apply(
+    cache: &mut Option<Cache>,
+    port: &mut Port,
+    commands: &[Command],
+    memory: &impl GuestBytes,
+    results: &mut Vec<Result<(), RequestError>>,
+) {
+    let before = results.len();
+    let rest = |results: &Vec<_>| commands[results.len() - before..].iter().copied();
+    if let Some(cache) = cache {
+        let store = port.disk.store.clone();
+        let attempt = || port.apply_until_full(rest(results), memory, results, None);
+        if store.with_room(attempt).is_ok() {
+            return;
+        }
+        cache.make_room();
+    }
+    port.apply_all(rest(results), memory, results);
 }
 
 /// How many of the first `requests` change nothing twice. A zeroing stands alone.

@@ -130,6 +130,12 @@ impl Port {
         self.hooks.keeps_history
     }
 
+    /// Whether each batch that writes costs system calls, so that longer batches pay.
+    #[inline]
+    pub fn is_recorded(&self) -> bool {
+        self.hooks.records
+    }
+
     /// The requests before this position have completed, as far as any guest can know.
     pub fn completed(&self) -> u64 {
         self.disk.completed.load(SeqCst)

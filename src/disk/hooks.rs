@@ -29,6 +29,7 @@ pub struct Summary {
     pub powered: bool,
     traced: bool,
     pub keeps_history: bool,
+    pub records: bool,
     pub rules: Rules,
     /// Zero while no rule delays requests; a new value whenever such a rule is cleared.
     pub pacing: u64,
@@ -68,6 +69,7 @@ impl Hooks {
             powered: self.powered,
             traced: !self.tracers.is_empty(),
             keeps_history: self.history.is_kept(),
+            records: self.history.recording.is_some(),
             rules: self.faults.rules().clone(),
             pacing: self.faults.pacing(),
         }
@@ -101,7 +103,6 @@ impl Hooks {
                     .end(begun, &port.handle, origin.queue, command, result);
             }
         }
-        self.history.commit();
     }
 
     pub fn roll_back(&mut self, volume: &Volume, snapshot: &Volume) -> Result<(), Error> {

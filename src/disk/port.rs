@@ -26,7 +26,7 @@ pub struct Port {
     /// See [`Self::set_waited_for`] and [`Self::complete`].
     pub(super) waited_for: Vec<u64>,
     pub(super) executed_before: u64,
-    recent: RecentPages,
+    pub(super) recent: RecentPages,
     edges: Edges,
     counters: Arc<WorkerCounters>,
 }

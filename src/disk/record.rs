@@ -1,5 +1,6 @@
 //! Passes a disk's changes, flushes and marks to a recorder, in the order of their effect.
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::Range;
 
@@ -10,22 +11,27 @@ use super::{Command, Disk, Error};
 use crate::durability::Timing;
 use crate::store::Handle;
 
-/// Fills a buffer with the disk's bytes from an offset on.
-pub type ReadAt<'a> = &'a mut dyn FnMut(u64, &mut [u8]) -> io::Result<()>;
+/// What is read back from the disk is passed on in parts of this size.
+const PART: u64 = 1 << 20;
 
-/// Writes down a disk's history. Ranges are in bytes, whole sectors, and not empty.
-pub trait Recorder: Send {
-    fn write(&mut self, timing: Timing, range: Range<u64>, read: ReadAt) -> io::Result<()>;
+/// Ranges are in bytes, whole sectors, and not empty. One request may be several events.
+pub enum Event<'a> {
+    /// The offset on the disk, and the bytes.
+    Write(Timing, u64, Cow<'a, [u8]>),
     /// The range reads as zeros afterwards.
-    fn discard(&mut self, timing: Timing, range: Range<u64>) -> io::Result<()>;
-    fn flush(&mut self, timing: Timing) -> io::Result<()>;
-    /// Refuses a text that [`Self::mark`] could not store.
+    Discard(Timing, Range<u64>),
+    Flush(Timing),
+    Mark(&'a str),
+}
+
+/// Writes down a disk's history.
+pub trait Recorder: Send {
+    /// After the return, the events outlive this process.
+    fn append(&mut self, events: &[Event]) -> io::Result<()>;
+    /// Refuses a text that could not be stored as a mark.
     fn check_mark(&self, text: &str) -> io::Result<()>;
-    fn mark(&mut self, text: &str) -> io::Result<()>;
     /// Says that everything so far is what the disk began with.
     fn end_setup(&mut self) -> io::Result<()>;
-    /// Makes everything so far outlive this process.
-    fn commit(&mut self) -> io::Result<()>;
     /// Says that the history goes on unrecorded. No other call follows.
     fn abandon(&mut self) -> io::Result<()>;
 }
@@ -38,64 +44,14 @@ pub struct Recording {
 }
 
 impl Recording {
-    fn new(recorder: Box<dyn Recorder>) -> Self {
-        let failure = None;
-        Self { recorder, failure }
-    }
-
-    /// Records a request that `disk` has carried out, or has tried to.
-    ///
-    /// The new bytes are read from the disk, because the guest may have changed its own.
-    pub fn request(&mut self, disk: &Handle, timing: Timing, command: Command, succeeded: bool) {
-        let ranges = command.ranges().filter(|range| !range.is_empty());
-        match command {
-            Command::Flush if succeeded => self.attempt(|recorder| recorder.flush(timing)),
-            Command::Write(data) if succeeded && data.len > 0 => {
-                self.attempt(|recorder| copy(recorder, disk, timing, data.range()));
-            }
-            Command::Zero(..) if succeeded => {
-                for range in ranges {
-                    self.attempt(|recorder| recorder.discard(timing, range));
-                }
-            }
-            // It may have been carried out in part, and has promised nothing.
-            Command::Write(_) | Command::Zero(..) => {
-                let write_through = false;
-                for range in ranges {
-                    self.contents(
-                        disk,
-                        Timing {
-                            write_through,
-                            ..timing
-                        },
-                        range,
-                    );
-                }
-            }
-            _ => {}
+    /// Begins to gather events about `disk`.
+    pub fn events<'a>(&'a mut self, disk: &'a Handle) -> Events<'a> {
+        Events {
+            recording: self,
+            disk,
+            events: Vec::new(),
+            read_back: 0,
         }
-    }
-
-    /// Records what `range` holds now: its data as writes and its holes as discards.
-    pub fn contents(&mut self, disk: &Handle, timing: Timing, mut range: Range<u64>) {
-        self.attempt(|recorder| {
-            while !range.is_empty() {
-                let data = next_data(disk, range.clone()).unwrap_or(range.end..range.end);
-                if data.start > range.start {
-                    recorder.discard(timing, range.start..data.start)?;
-                }
-                range.start = data.end;
-                if !data.is_empty() {
-                    copy(recorder, disk, timing, data)?;
-                }
-            }
-            Ok(())
-        });
-    }
-
-    /// Must come before the guest hears that the recorded requests have completed.
-    pub fn commit(&mut self) {
-        self.attempt(|recorder| recorder.commit());
     }
 
     fn attempt(&mut self, action: impl FnOnce(&mut dyn Recorder) -> io::Result<()>) {
@@ -111,26 +67,105 @@ impl Recording {
         }
     }
 
-    fn check_whole(&self) -> Result<(), Error> {
+    fn check_whole(&self) -> io::Result<()> {
         match &self.failure {
-            Some(error) => {
-                let message = format!("it ended at an earlier error: {error}");
-                Err(Error::Log(io::Error::new(error.kind(), message)))
-            }
+            Some(error) => Err(io::Error::new(
+                error.kind(),
+                format!("it ended at an earlier error: {error}"),
+            )),
             None => Ok(()),
         }
     }
 }
 
-fn copy(
-    recorder: &mut dyn Recorder,
-    disk: &Handle,
-    timing: Timing,
-    range: Range<u64>,
-) -> io::Result<()> {
-    recorder.write(timing, range, &mut |offset, bytes| {
-        read_bytes(disk, offset, bytes)
-    })
+/// Events on their way to the recorder. The last of them get there when this is dropped, which
+/// must be before the guest hears that their requests have completed.
+pub struct Events<'a> {
+    recording: &'a mut Recording,
+    disk: &'a Handle,
+    events: Vec<Event<'a>>,
+    /// How many bytes of `events` were read from the disk.
+    read_back: u64,
+}
+
+impl<'a> Events<'a> {
+    /// Adds a request that the disk has carried out.
+    ///
+    /// The guest may have changed its memory since. So a write's bytes are read from the disk,
+    /// unless its one segment lies in a `staged` copy.
+    pub fn success(&mut self, timing: Timing, command: Command, staged: Option<&'a [u8]>) {
+        match (command, staged) {
+            (Command::Flush, _) => self.events.push(Event::Flush(timing)),
+            (Command::Write(data), Some(staged)) if data.len > 0 => {
+                let bytes = &staged[data.segments[0].address as usize..][..data.len as usize];
+                self.events
+                    .push(Event::Write(timing, data.offset, bytes.into()));
+            }
+            (Command::Write(data), _) => self.copy(timing, data.range()),
+            (Command::Zero(..), _) => {
+                for range in command.ranges().filter(|range| !range.is_empty()) {
+                    self.events.push(Event::Discard(timing, range));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// A change that failed may have been carried out in part, and has promised nothing.
+    pub fn failure(&mut self, mut timing: Timing, command: Command) {
+        timing.write_through = false;
+        for range in command.ranges().filter(|_| command.is_change()) {
+            self.contents(timing, range);
+        }
+    }
+
+    /// Adds what `range` holds now: its data as writes and its holes as discards.
+    pub fn contents(&mut self, timing: Timing, mut range: Range<u64>) {
+        while !range.is_empty() {
+            let data = next_data(self.disk, range.clone()).unwrap_or(range.end..range.end);
+            if data.start > range.start {
+                self.events
+                    .push(Event::Discard(timing, range.start..data.start));
+            }
+            range.start = data.end;
+            self.copy(timing, data);
+        }
+    }
+
+    fn copy(&mut self, timing: Timing, mut range: Range<u64>) {
+        while !range.is_empty() && self.recording.failure.is_none() {
+            // The parts meet at multiples of their size, so that no block lies in two of them.
+            let end = match range.end - range.start {
+                ..=PART => range.end,
+                _ => (range.start + 1).next_multiple_of(PART),
+            };
+            let mut bytes = vec![0; (end - range.start) as usize];
+            self.recording
+                .attempt(|_| read_bytes(self.disk, range.start, &mut bytes));
+            self.events
+                .push(Event::Write(timing, range.start, bytes.into()));
+            self.read_back += end - range.start;
+            if self.read_back >= PART {
+                self.pass_on();
+            }
+            range.start = end;
+        }
+    }
+
+    fn pass_on(&mut self) {
+        if !self.events.is_empty() {
+            self.recording
+                .attempt(|recorder| recorder.append(&self.events));
+        }
+        self.events.clear();
+        self.read_back = 0;
+    }
+}
+
+impl Drop for Events<'_> {
+    fn drop(&mut self) {
+        self.pass_on();
+    }
 }
 
 impl Disk {
@@ -145,12 +180,16 @@ impl Disk {
             self.start_recording(hooks, recorder);
             let (handle, timing) = (self.volume.handle(), hooks.history.next_timing());
             let mut recording = hooks.history.recording.take().expect("it has just started");
-            let mut offset = 0;
+            let (mut events, mut offset) = (recording.events(&handle), 0);
             while let Some(data) = next_data(&handle, offset..self.size()) {
                 offset = data.end;
-                copy(recording.recorder.as_mut(), &handle, timing, data)?;
+                events.copy(timing, data);
             }
-            recording.recorder.end_setup()?;
+            drop(events);
+            recording.attempt(|recorder| recorder.end_setup());
+            if let Some(error) = recording.failure {
+                return Err(error);
+            }
             hooks.history.recording = Some(recording);
             Ok(())
         })
@@ -158,15 +197,19 @@ impl Disk {
 
     /// After this, every change waits for the lock of `hooks`.
     fn start_recording(&self, hooks: &mut Hooks, recorder: Box<dyn Recorder>) {
+        let failure = None;
         hooks.history.write_back();
-        hooks.history.recording = Some(Recording::new(recorder));
+        hooks.history.recording = Some(Recording { recorder, failure });
         self.publish(hooks);
     }
 
     /// Ends the log. An error means that it lacks some of what the guest did.
     pub fn stop_recording(&self) -> Result<(), Error> {
         let recording = self.with_hooks(|hooks| hooks.history.recording.take());
-        recording.ok_or(Error::NotRecording)?.check_whole()
+        recording
+            .ok_or(Error::NotRecording)?
+            .check_whole()
+            .map_err(Error::Log)
     }
 
     /// Puts `text` in the write log, after every request that has completed.
@@ -178,9 +221,8 @@ impl Disk {
                 .as_mut()
                 .ok_or(Error::NotRecording)?;
             recording.recorder.check_mark(text).map_err(Error::Log)?;
-            recording.attempt(|recorder| recorder.mark(text));
-            recording.commit();
-            recording.check_whole()
+            recording.attempt(|recorder| recorder.append(&[Event::Mark(text)]));
+            recording.check_whole().map_err(Error::Log)
         })
     }
 }

@@ -18,9 +18,6 @@ use crate::util::overlap;
 const PAGE: u64 = PAGE_SIZE as u64;
 /// So many free slots keep their memory.
 const MAX_IDLE_SLOTS: usize = 1024;
-/// So many pages are copied in turns, a strip at a time, so that their cache misses overlap.
-const IN_TURNS: usize = 8;
-const STRIP: usize = 512;
 
 #[derive(Clone, Copy)]
 enum OldPage {
@@ -82,7 +79,6 @@ impl OldPages {
                 Page::Zeros => OldPage::Zeros,
                 Page::Base => OldPage::Base,
                 Page::Data(page) => {
-                    cpu::prefetch(page.as_ptr());
                     let slot = self.idle.pop().or_else(|| self.empty.pop());
                     let slot = slot.unwrap_or_else(|| {
                         self.unused += 1;
@@ -94,9 +90,7 @@ impl OldPages {
                 }
             });
         }
-        for group in copies.chunks(IN_TURNS) {
-            cpu::copy_in_turns(group, STRIP);
-        }
+        cpu::copy_cold_pages(&copies);
         Ok(())
     }
 

@@ -23,6 +23,18 @@ pub fn copy_in_turns(pairs: &[Pair], strip: usize) {
     copy_in_turns_portably(pairs, strip);
 }
 
+/// Copies pages of 4 KiB that are not in the caches, several at once so that their misses overlap.
+pub fn copy_cold_pages(pairs: &[Pair]) {
+    for group in pairs.chunks(16) {
+        for (_, source) in group {
+            prefetch(source.as_ptr());
+        }
+        for half in group.chunks(8) {
+            copy_in_turns(half, 512);
+        }
+    }
+}
+
 fn copy_in_turns_portably(pairs: &[Pair], strip: usize) {
     in_turns(pairs, strip, |target, source| target.copy_from(source));
 }

@@ -29,6 +29,8 @@ const RECENT: usize = 4096;
 pub struct RecentPages {
     of_disk: PageTags,
     of_guest: PageTags,
+    /// The pages of the disk that are about to be written have just been read.
+    pub disk_is_cached: bool,
 }
 
 struct PageTags(Box<[u16; RECENT]>);
@@ -102,7 +104,7 @@ impl<'a> Copier<'a> {
             return self.overwrite_now(pages, buffer);
         }
         let place = self.push(pages, buffer);
-        let is_cold = !self.recent.of_disk.touch(pages.as_ptr());
+        let is_cold = !self.recent.of_disk.touch(pages.as_ptr()) && !self.recent.disk_is_cached;
         self.to_cold_disk |= u32::from(is_cold) << place;
     }
 
@@ -141,7 +143,7 @@ impl<'a> Copier<'a> {
     /// Overwrites a long run of whole pages.
     fn overwrite_now(&mut self, pages: Span, buffer: Span) {
         self.finish();
-        if self.recent.of_disk.touch_all(pages) {
+        if self.recent.of_disk.touch_all(pages) || self.recent.disk_is_cached {
             pages.copy_from(buffer);
         } else {
             cpu::stream(pages, buffer);

@@ -14,6 +14,8 @@ use crate::util::LogLimit;
 
 /// A longer batch overlaps more cache misses, but leaves the guest idle for longer.
 const BATCH_REQUESTS: u16 = 16;
+/// On a disk that is being recorded, a batch is one write to a file, and a short one is slow.
+const RECORDED_BATCH_REQUESTS: u16 = 64;
 /// A batch ends once it has this much data.
 const BATCH_BYTES: u64 = 512 << 10;
 
@@ -140,11 +142,15 @@ impl Queue {
             pending = 0;
         }
         let is_paced = self.pacing.applies(port.pacing());
+        let most = match port.is_recorded() {
+            true => RECORDED_BATCH_REQUESTS,
+            false => BATCH_REQUESTS,
+        };
         if self.pacing.held() == 0 {
             if pending == 0 {
                 return false;
             }
-            self.parse(ring, first, pending.min(BATCH_REQUESTS), memory, port);
+            self.parse(ring, first, pending.min(most), memory, port);
             if !is_paced || !self.batch.commands().any(|one| port.may_delay(one)) {
                 return true;
             }
@@ -155,7 +161,7 @@ impl Queue {
             self.batch.push(ring.descriptors, head, memory);
             port.admit(self.batch.command(&self.batch.requests[0]))
         });
-        self.parse(ring, first, ready.min(BATCH_REQUESTS), memory, port);
+        self.parse(ring, first, ready.min(most), memory, port);
         ready > 0
     }
 

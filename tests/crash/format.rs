@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use virtio_bindings::virtio_blk::{VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT};
 
 use crate::recording::{Recording, shell};
 use crate::support::{MIB, Server, pattern};
@@ -116,4 +117,33 @@ fn replay_log_gives_the_same_image_after_a_long_discard() {
     theirs.set_len(1 << 30).unwrap();
     replay_as_xfstests_does(&server.path("log"), &theirs);
     shell(&server, "qemu-img compare -f raw -F raw ours theirs").success();
+}
+
+#[test]
+fn the_log_has_what_the_disk_has_after_batches_of_every_kind() {
+    let server = Server::start(&["--size=8M", "--record=log"]);
+    let mut guest = server.connect();
+    // Writes alone, writes among reads, writes that overlap, and a write that is logged in parts.
+    for (round, step) in [(0, 16), (1, 16), (2, 3)] {
+        guest.stop_rings().unwrap();
+        let mut pending = Vec::new();
+        for index in 0..20 {
+            let (sector, data) = (round * 1000 + index * step, pattern(round + index, 4096));
+            pending.push(guest.begin(VIRTIO_BLK_T_OUT, sector, &data, 0));
+            if round == 1 {
+                pending.push(guest.begin(VIRTIO_BLK_T_IN, sector, &[], 512));
+            }
+        }
+        guest.start_rings().unwrap();
+        guest.ring.notify();
+        for request in pending {
+            guest.finish(request).unwrap();
+        }
+    }
+    guest.write(4 * MIB + 512, &pattern(99, 3 << 20)).unwrap();
+    server.run("export", &["ours"]).success();
+    let theirs = File::create(server.path("theirs")).unwrap();
+    theirs.set_len(8 * MIB).unwrap();
+    replay_as_xfstests_does(&server.path("log"), &theirs);
+    shell(&server, "cmp ours theirs").success();
 }

@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use indicatif::ProgressBar;
 
 use super::{Args, DEFAULT_TIMEOUT, program_name, say};
-use crate::cli::signals::stop_signals;
+use crate::cli::signals::pipe_of_stop_signals;
 use crate::cli::units::parse_duration;
 use crate::cli::{note, progress};
 use crate::crash::{self, Check, Error, FailedState, Log, Replay, Runner, Selection, State};
@@ -19,10 +19,13 @@ pub fn run(args: &Args, log: &Path, command: &str) -> Result<ExitCode, Error> {
     let image = args.image_options.open(args.image.as_deref())?;
     let replay = Replay::open(log, image, args.size)?;
     let states = choose_states(args, replay.log())?;
-    let check = Check::new(command.to_owned(), args.timeout, stop_signals());
+    if args.image.is_some() && replay.log().is_too_old_to_know_its_image() {
+        note("this log is too old to tell whether --image is the one that it began with");
+    }
+    let interrupt = pipe_of_stop_signals().map_err(Error::Spawn)?;
     let runner = Runner {
         replay: &replay,
-        check: &check.map_err(Error::Spawn)?,
+        check: &Check::new(command.to_owned(), args.timeout, interrupt),
     };
     let cpus = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let began = Instant::now();

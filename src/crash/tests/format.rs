@@ -112,7 +112,7 @@ fn recording_spares_other_files_and_live_logs() {
     );
     assert!(live.check_mark("two\nlines").is_err() && live.check_mark(&"x".repeat(480)).is_err());
     live.check_mark(&"x".repeat(479)).unwrap();
-    live.mark(&"x".repeat(479)).unwrap();
+    live.append(&[Event::Mark(&"x".repeat(479))]).unwrap();
 
     let other = tempfile::NamedTempFile::new().unwrap();
     fs::write(&other, "precious").unwrap();

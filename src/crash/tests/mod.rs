@@ -14,7 +14,7 @@ use rand_pcg::Pcg64;
 
 use super::writer::LogWriter;
 use super::*;
-use crate::disk::{Disk, Recorder};
+use crate::disk::{Disk, Event, Recorder};
 use crate::durability::{Timing, below};
 use crate::image::Digest;
 
@@ -42,26 +42,20 @@ fn record_on(size: u64, block_size: u32, contents: Digest, script: &str) -> Vec<
             waited_for,
             write_through,
         };
-        let result = match word[1..].split_once('+') {
-            None if word == "F" => writer.flush(timing),
-            None => writer.mark(word),
+        let event = match word[1..].split_once('+') {
+            None if word == "F" => Event::Flush(timing),
+            None => Event::Mark(word),
             Some((start, len)) => {
                 let [start, len] = [start, len].map(|n| n.parse::<u64>().unwrap() * 512);
-                let mut fill = |offset: u64, bytes: &mut [u8]| {
-                    for (sector, bytes) in ((offset - start) / 512..).zip(bytes.chunks_mut(512)) {
-                        bytes.fill((position + 1 + sector) as u8);
-                    }
-                    Ok(())
-                };
+                let bytes = (0..len).map(|at| (position + 1 + at / 512) as u8);
                 match &word[..1] {
-                    "d" => writer.discard(timing, start..start + len),
-                    _ => writer.write(timing, start..start + len, &mut fill),
+                    "d" => Event::Discard(timing, start..start + len),
+                    _ => Event::Write(timing, start, bytes.collect()),
                 }
             }
         };
-        result.unwrap();
+        writer.append(&[event]).unwrap();
     }
-    writer.commit().unwrap();
     fs::read(file.path()).unwrap()
 }
 
