@@ -12,6 +12,7 @@ mod base;
 mod chart;
 mod costs;
 mod crash_states;
+mod features;
 mod forks;
 mod generator;
 mod guest;
@@ -85,6 +86,12 @@ enum Section {
     SharedWrite,
     /// A state file, and a disk after many small discards, against a plain disk
     MemoryKinds,
+    /// `--volatile-cache` against a plain disk, with flushes
+    VolatileCache,
+    /// Fault rules that match nothing against none
+    IdleRules,
+    /// `--record` against `dd` to the same folder
+    Record,
     /// Ten times the span against the span
     LargeSpan,
     /// The sandbox on against off
@@ -177,6 +184,9 @@ fn main() {
             Section::FirstWrite => speed::first_write(&options),
             Section::SharedWrite => speed::shared_write(&options),
             Section::MemoryKinds => speed::memory_kinds(&options),
+            Section::VolatileCache => features::volatile_cache(&options),
+            Section::IdleRules => features::idle_rules(&options),
+            Section::Record => features::record(&options),
             Section::LargeSpan => speed::large_span(&options),
             Section::Sandbox => speed::sandbox(&options),
             Section::SnapshotsHeld => speed::snapshots_held(&options),

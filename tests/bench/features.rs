@@ -84,7 +84,8 @@ fn time_of_dd(options: &Options, place: &Path) -> f64 {
     let folder = tempfile::tempdir_in(place).unwrap();
     let mut dd = Command::new("dd");
     dd.args(["if=/dev/zero", "of=file", "bs=1M", "status=none"]);
-    dd.arg(format!("count={}", options.span)).current_dir(&folder);
+    dd.arg(format!("count={}", options.span))
+        .current_dir(&folder);
     let began = Instant::now();
     assert!(options.on_back_end_cpu(|| dd.status()).unwrap().success());
     began.elapsed().as_secs_f64()

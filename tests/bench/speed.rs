@@ -16,13 +16,13 @@ const SMALL_FILL: Workload = Workload {
 };
 
 /// A filled disk, and how much of it to use.
-struct Filled {
-    disk: Disk,
-    span: u64,
+pub struct Filled {
+    pub disk: Disk,
+    pub span: u64,
 }
 
 impl Filled {
-    fn new(options: &Options, recipe: &Recipe, span: u64) -> Self {
+    pub fn new(options: &Options, recipe: &Recipe, span: u64) -> Self {
         Self {
             disk: recipe.start_filled(options, span),
             span,
@@ -30,7 +30,7 @@ impl Filled {
     }
 }
 
-fn compare(
+pub fn compare(
     options: &Options,
     workloads: &[Workload],
     disks: &[(impl AsRef<str>, Filled)],
