@@ -27,7 +27,7 @@ pub struct Selection {
     pub states: Option<usize>,
     pub seed: u64,
     pub ignore_flushes: bool,
-    /// The unit that never tears. `None` takes the disk's block size from the log.
+    /// The unit that never tears, if it is to be larger than the disk's block.
     pub sector_size: Option<u64>,
     pub shard: Option<Shard>,
 }

@@ -19,6 +19,8 @@ use crate::util::RangeMap;
 const EVERY_CUT: usize = 12;
 /// A larger window is looked at through this many of its changes, evenly spread.
 pub(super) const MAX_SUBJECTS: usize = 256;
+/// A state that keeps one change names all the others, so a very large window gets fewer of them.
+const MAX_LOSSES_AROUND_KEPT: usize = 1 << 20;
 /// The random states that are added to each window's list.
 const MIXED: usize = 8;
 
@@ -91,6 +93,11 @@ impl Stretch<'_> {
             self.add_losses_of(index, &mut states);
             self.add_tears_of(index, &mut states);
         }
+        let kept_alone = (MAX_LOSSES_AROUND_KEPT / len).clamp(1, MAX_SUBJECTS);
+        for index in (0..len).step_by(len.div_ceil(kept_alone)) {
+            let others = (0..len).filter(|&other| other != index);
+            states.push(window.state(len, window.lose(others)));
+        }
         let mut random = Pcg64::seed_from_u64(self.seed ^ window.end as u64);
         let sampler = Sampler::new(window);
         states.extend((0..MIXED).map(|_| sampler.sample(&mut random)));
@@ -101,7 +108,7 @@ impl Stretch<'_> {
         states
     }
 
-    /// The cut right after a change, that change lost alone, and that change kept alone.
+    /// The cut right after a change, and that change lost alone.
     fn add_losses_of(&self, index: usize, states: &mut Vec<State>) {
         let window = &self.window;
         let len = window.len();
@@ -112,8 +119,6 @@ impl Stretch<'_> {
                 states.push(window.state(issued, window.lose([index])));
             }
         }
-        let others = (0..len).filter(|&other| other != index);
-        states.push(window.state(len, window.lose(others)));
     }
 
     /// A change torn near each end and in the middle, right after it and at the window's end.

@@ -37,7 +37,7 @@ impl<'a> Changes<'a> {
             log,
             start,
             ignore_flushes: selection.ignore_flushes,
-            block_size: selection.sector_size.unwrap_or(log.block_size),
+            block_size: log.block_size.max(selection.sector_size.unwrap_or(0)),
             all: changes().map(|(entry, _)| entry).collect(),
             volatile: volatile.map(|(entry, _)| entry).collect(),
         }
