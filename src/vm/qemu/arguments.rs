@@ -7,6 +7,7 @@ use std::process::Command;
 use std::thread::available_parallelism;
 
 use super::{Qemu, cpu_fact};
+use crate::vhost::MAX_QUEUES;
 use crate::vm::protocol::PORT_NAME;
 
 /// Warnings reach the console, and chatter does not.
@@ -70,6 +71,11 @@ impl Qemu {
                 "tcg"
             };
             command.args(["-accel", emulator, "-cpu", EMULATED_CPU]);
+        }
+        // QEMU asks for a queue for each CPU, and does not start if the disk has fewer.
+        if cpus > MAX_QUEUES.into() {
+            let queues = format!("vhost-user-blk-pci.num-queues={MAX_QUEUES}");
+            command.args(["-global", &queues]);
         }
         let size = format!("{}M", memory >> 20);
         let options = format!("id=ram,size={size},share=on");
