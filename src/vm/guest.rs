@@ -17,7 +17,7 @@ use super::kernel::OwnModule;
 use super::plan::Plan;
 use super::protocol::{Answer, Question, Reply, Request, ToGuest};
 use super::qemu::{Logs, Process};
-use super::{Error, ErrorKind, Result};
+use super::{Error, ErrorKind, Result, Root};
 use crate::Disk;
 
 /// How often a wait looks at the clock and the cancel flag.
@@ -186,7 +186,8 @@ fn answer(plan: &Plan, question: Question) -> Result<Answer> {
         }
         Question::Module { name, loaded } => {
             let mut modules = Vec::new();
-            if matches!(name.as_str(), "tinyfs" | "fs-tinyfs") {
+            // A busybox guest boots with tinyfs, so it lacks it only if its user has unloaded it.
+            if name == "tinyfs" || name == "fs-tinyfs" && plan.settings.root == Root::Host {
                 let (name, contents) = OwnModule::Tinyfs.read(&plan.cache, &plan.kernel)?;
                 plan.modules
                     .add_file(name, contents, &loaded, &mut modules)?;

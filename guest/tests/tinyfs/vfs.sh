@@ -13,12 +13,7 @@ test_the_type_is_registered_while_the_module_is_loaded() {
     unmount
     rmmod tinyfs
     assert_fails '' grep tinyfs /proc/filesystems /proc/slabinfo
-    # Else the kernel would load the module again by itself.
-    local loader
-    loader=$(</proc/sys/kernel/modprobe)
-    echo >/proc/sys/kernel/modprobe
     assert_fails 'No such device' mount -t tinyfs /dev/vda /mnt
-    echo "$loader" >/proc/sys/kernel/modprobe
     insmod /lib/modules/tinyfs.ko
     mount_disk
     assert_equal kept "$(<file)"
