@@ -64,10 +64,11 @@ impl<'a> Span<'a> {
         (self.start.wrapping_add(self.len) == next.start).then_some(Self { len, ..self })
     }
 
-    /// Whether every byte is zero. For most data the first word settles that.
+    /// Whether every byte is zero. For most data the last word settles that, and a
+    /// [`Self::probe`] has already loaded it.
     #[inline(always)]
     pub fn is_zero(self) -> bool {
-        (self.len < 8 || self.read::<u64>(0) == 0) && self.is_all_zero()
+        (self.len < 8 || self.read::<u64>(self.len - 8) == 0) && self.is_all_zero()
     }
 
     #[inline(never)]
@@ -109,13 +110,12 @@ impl<'a> Span<'a> {
         }
     }
 
-    /// Reads a byte of the last page. If the file behind the span was cut short, the fault comes
-    /// now, and not halfway through a copy to the disk.
+    /// Reads the last byte. If the file behind the span was cut short, the fault comes now, and
+    /// not halfway through a copy to the disk.
     #[inline(always)]
     pub fn probe(self) {
         if let Some(last) = self.len.checked_sub(1) {
-            // The page's first line is the one that a copy will want first.
-            self.read::<u8>(last.saturating_sub((self.start.addr() + last) % 4096));
+            self.read::<u8>(last);
         }
     }
 

@@ -93,7 +93,7 @@ impl<'a> Access<'a> {
         source: Span,
         from_base: Option<&[u8]>,
     ) -> Result<(), Full> {
-        if matches!(self.look_up(offset / PAGE), Page::Zeros) && source.is_zero() {
+        if source.is_zero() && self.reads_as_zeros(offset / PAGE, from_base) {
             return Ok(());
         }
         let bytes = offset..offset + source.len() as u64;
@@ -118,7 +118,7 @@ impl<'a> Access<'a> {
         let tail = head.end.max(whole.end * PAGE)..bytes.end;
         for part in [head, tail] {
             let index = part.start / PAGE;
-            if !part.is_empty() && !matches!(self.look_up(index), Page::Zeros) {
+            if !part.is_empty() && !self.reads_as_zeros(index, from_base(index)) {
                 self.change_part(part, Urgency::Reserve, from_base(index), |part| part.zero())?;
             }
         }
@@ -139,6 +139,15 @@ impl<'a> Access<'a> {
     /// sharing them. No write may be under way on this volume.
     pub fn graft(&mut self, pages: Range<u64>, source: &Volume) -> Result<(), Full> {
         self.tree.graft(&mut self.local, &pages, source.tree())
+    }
+
+    /// Whether the page at `index` is all zeros and takes no memory.
+    fn reads_as_zeros(&self, index: u64, from_base: Option<&[u8]>) -> bool {
+        match self.look_up(index) {
+            Page::Data(_) => false,
+            Page::Zeros => true,
+            Page::Base => from_base == Some(&[0; PAGE_SIZE]),
+        }
     }
 
     /// Lets `change` write to `bytes`, which lie in one page.

@@ -25,24 +25,37 @@ pub struct SimpleRequest {
     pub status: u64,
 }
 
-/// Starts loading the first buffer of the chain from `head`: its header or its indirect table.
+/// Starts loading the headers of the chains from `heads`, and their indirect tables before that.
+///
+/// The guest has just written each of them, so each is a cache miss. This way they overlap.
 #[inline(always)]
-pub fn prefetch(table: Span, head: u16, memory: &GuestMemory) {
-    let first = Descriptor::read(table, head);
-    if let Some(buffer) = first.and_then(|first| memory.rest_of_region(first.address)) {
-        // The status byte tends to share the header's cache line.
-        cpu::prefetch_to_write(buffer.as_ptr());
+pub fn prefetch(table: Span, heads: &[u16], memory: &GuestMemory) {
+    let mut flags = 0;
+    for &head in heads {
+        if let Some(first) = Descriptor::read(table, head) {
+            prefetch_buffer(first, memory);
+            flags |= first.flags;
+        }
+    }
+    if flags & INDIRECT == 0 {
+        return;
+    }
+    for &head in heads {
+        if let Some(first) = Descriptor::read(table, head)
+            && first.flags == INDIRECT
+            && let Some(indirect) = memory.get(first.address, first.len as usize)
+            && let Some(header) = Descriptor::read(indirect, 0)
+        {
+            prefetch_buffer(header, memory);
+        }
     }
 }
 
-/// If the chain from `head` is an indirect table, starts loading its header.
 #[inline(always)]
-pub fn prefetch_indirect(table: Span, head: u16, memory: &GuestMemory) {
-    if let Some(first) = Descriptor::read(table, head)
-        && first.flags == INDIRECT
-        && let Some(indirect) = memory.get(first.address, first.len as usize)
-    {
-        prefetch(indirect, 0, memory);
+fn prefetch_buffer(descriptor: Descriptor, memory: &GuestMemory) {
+    if let Some(buffer) = memory.rest_of_region(descriptor.address) {
+        // The status byte tends to share the header's cache line.
+        cpu::prefetch_to_write(buffer.as_ptr());
     }
 }
 

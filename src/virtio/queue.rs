@@ -101,19 +101,17 @@ impl Queue {
     /// Makes a batch of up to `count` requests from `first` on.
     #[inline]
     fn parse(&mut self, ring: &Ring, first: u16, count: u16, memory: &GuestMemory, port: &Port) {
-        let heads = (0..count).map(|nth| ring.head(first.wrapping_add(nth)));
-        // The guest has just written each header, so each is a cache miss. This way they overlap.
+        let mut heads = [0; BATCH_REQUESTS as usize];
+        let heads = &mut heads[..count.into()];
+        for (head, nth) in heads.iter_mut().zip(0..) {
+            *head = ring.head(first.wrapping_add(nth));
+        }
         if count > 1 {
-            for head in heads.clone() {
-                fast_path::prefetch(ring.descriptors, head, memory);
-            }
-            for head in heads.clone() {
-                fast_path::prefetch_indirect(ring.descriptors, head, memory);
-            }
+            fast_path::prefetch(ring.descriptors, heads, memory);
         }
         self.batch.clear();
         let mut bytes = 0;
-        for head in heads {
+        for &head in &*heads {
             bytes += u64::from(self.batch.push(ring.descriptors, head, memory).len);
             if bytes >= BATCH_BYTES {
                 break;
@@ -122,7 +120,7 @@ impl Queue {
         if self.batch.requests.len() > 1 {
             port.prefetch(self.batch.requests.iter().map(|request| request.offset));
             self.batch.prefetch_data(memory);
-            ring.prefetch_for_answers(first, self.batch.requests.len() as u16);
+            ring.prefetch_heads(first.wrapping_add(self.batch.requests.len() as u16));
         }
         self.batch.probe_writes(memory);
     }

@@ -100,21 +100,12 @@ impl<'a> Ring<'a> {
         u16::from_le(self.available.read(ENTRIES + 2 * self.slot(position)))
     }
 
-    /// Starts loading what is needed once the `count` requests from `first` on are carried out:
-    /// their used entries, and the heads that follow.
+    /// Starts loading the available index and the heads from `position` on, for the next batch.
     #[inline(always)]
-    pub fn prefetch_for_answers(&self, first: u16, count: u16) {
-        let next = first.wrapping_add(count);
-        for position in [first, first.wrapping_add(count / 2), next.wrapping_sub(1)] {
-            let entry = self.used.slice(ENTRIES + 8 * self.slot(position), 8);
-            cpu::prefetch_to_write(entry.as_ptr());
-        }
+    pub fn prefetch_heads(&self, position: u16) {
+        let head = self.available.slice(ENTRIES + 2 * self.slot(position), 2);
         cpu::prefetch(self.available.as_ptr());
-        cpu::prefetch(
-            self.available
-                .slice(ENTRIES + 2 * self.slot(next), 2)
-                .as_ptr(),
-        );
+        cpu::prefetch(head.as_ptr());
     }
 
     /// Notes that the request at `position` is done, and how many bytes were written for it.

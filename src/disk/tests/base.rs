@@ -277,8 +277,19 @@ fn pages_of_zeros_take_no_memory() {
     let mut bytes = vec![1; 64 * PAGE as usize];
     queue.write(0, &bytes).unwrap();
     bytes.fill(0);
-    bytes[10 * PAGE as usize - 1] = 1;
+    bytes[10 * PAGE as usize - 9] = 1;
     queue.write(0, &bytes).unwrap();
     assert_eq!(disk.usage().data_bytes, PAGE);
     assert_eq!(queue.read(0, bytes.len()), bytes);
+}
+
+#[test]
+fn nor_do_zeros_in_part_of_a_page_that_is_zeros_in_the_base() {
+    let (pool, disk) = open_on(&Arc::new(Pattern::of_size(2 << 20)), 2 << 20);
+    let mut queue = Queue::new(&disk);
+    queue.write((1 << 20) + 512, &[0; 512]).unwrap();
+    queue
+        .zero(Zeroing::Discard, 1 << 20..(1 << 20) + 512)
+        .unwrap();
+    assert_eq!(pool.memory().used, PAGE, "a record");
 }
