@@ -132,7 +132,7 @@ impl Disk {
     }
 }
 
-fn best_aio_mode(options: &Options) -> &'static str {
+pub fn best_aio_mode(options: &Options) -> &'static str {
     static BEST: OnceLock<&str> = OnceLock::new();
     BEST.get_or_init(|| try_aio_modes(options))
 }

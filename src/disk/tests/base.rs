@@ -218,11 +218,12 @@ fn a_failing_base_fails_only_the_requests_that_need_it() {
             segments,
         }
     });
+    let ragged_range = 512..PAGE + 512;
     let commands = [
         Command::Write(whole),
         Command::Read(absent),
         Command::Write(ragged),
-        Command::Zero(Zeroing::Discard, &[512..PAGE + 512]),
+        Command::Zero(Zeroing::Discard, std::slice::from_ref(&ragged_range)),
         Command::Read(whole),
     ];
     let (mut buffer, mut results) = ([7; PAGE as usize], Vec::new());
