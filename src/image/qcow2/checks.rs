@@ -31,10 +31,11 @@ impl Qcow2 {
         let file = self.data_file();
         for (place, len) in self.places(index) {
             match place {
-                Place::Stored(offset) if offset + len > file.len() => {
-                    if self.external_data.is_some() || self.is_counted(offset + len - 1) {
-                        return Err(file.cut_short(offset + len));
-                    }
+                Place::Stored(offset)
+                    if offset + len > file.len()
+                        && (self.external_data.is_some() || self.is_counted(offset + len - 1)) =>
+                {
+                    return Err(file.cut_short(offset + len));
                 }
                 Place::Compressed(cluster, _) if cluster.offset + cluster.len > file.len() => {
                     if self.is_counted(cluster.offset)
