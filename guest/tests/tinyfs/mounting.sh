@@ -119,8 +119,10 @@ test_mkfs_does_not_trust_the_device_to_be_blank() {
 
 # A reader of the device fills its cache, on newer kernels with folios of many blocks.
 test_reading_the_mounted_device_does_no_harm() {
-    cat /dev/vda >/dev/null
+    # The folios grow as the reading goes on, so the directory's blocks must lie far in.
+    dd if=/dev/zero of=filler bs=1M count=8 status=none
+    dd if=/dev/vda of=/dev/null bs=1M status=none
     fscall create file 500
     mount_afresh
-    assert_equal 500 "$(find . -type f | wc -l)"
+    assert_equal 501 "$(find . -type f | wc -l)"
 }
