@@ -60,15 +60,14 @@ pub fn against_an_overlay(options: &Options) {
             });
         };
         memory("resident before the first request", Process::resident);
-        // This also brings the image into the page cache.
         let run = |workload: Workload, time, served: &Served| {
             let achieved = generator::generate(&served.socket, Run::new(workload, data, time));
             figure(&workload, &achieved)
         };
-        let all = title("reading all the data once");
-        Table::measure(&all, Unit::Gibibytes, 1, &servers, |served| {
-            run(SEQUENTIAL[0], None, served)
-        });
+        // This brings the image into the page cache, and fills the servers' own caches.
+        for (_, served) in &servers {
+            run(SEQUENTIAL[0], None, served);
+        }
         let random = title(RANDOM[0].title);
         Table::measure(
             &random,
