@@ -181,7 +181,7 @@ impl Device {
         &self.vrings
     }
 
-    fn worker_count(&self) -> usize {
+    pub fn worker_count(&self) -> usize {
         self.options.threads.min(self.vrings.len())
     }
 

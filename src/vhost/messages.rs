@@ -88,7 +88,7 @@ impl Handler {
     }
 
     fn thread_of(&mut self, queue: usize) -> Result<&WorkerThread> {
-        for index in self.threads.len()..=self.device.worker_of(queue) {
+        for index in self.threads.len()..self.device.worker_count() {
             let thread = WorkerThread::start(&self.device, index)
                 .map_err(|error| refusal(format!("cannot start a worker: {error}")))?;
             self.threads.push(thread);
