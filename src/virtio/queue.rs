@@ -101,7 +101,7 @@ impl Queue {
     /// Makes a batch of up to `count` requests from `first` on.
     #[inline]
     fn parse(&mut self, ring: &Ring, first: u16, count: u16, memory: &GuestMemory, port: &Port) {
-        let mut heads = [0; BATCH_REQUESTS as usize];
+        let mut heads = [0; RECORDED_BATCH_REQUESTS as usize];
         let heads = &mut heads[..count.into()];
         for (head, nth) in heads.iter_mut().zip(0..) {
             *head = ring.head(first.wrapping_add(nth));
