@@ -143,8 +143,8 @@ fn a_hundred_forks_cost_little_and_give_it_all_back() {
 }
 
 #[test]
-fn a_fork_with_one_busy_queue_takes_three_threads() {
-    let server = Server::start(&["--size", "16M"]);
+fn a_fork_takes_two_threads_besides_its_workers() {
+    let server = Server::start(&["--size", "16M", "--threads", "1"]);
     let mut control = Control::connect(server.socket());
     let mut attach_fork = |number: usize| {
         let path = server.path(&format!("fork{number}"));
