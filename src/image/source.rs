@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use super::{CHUNK_SIZE, PAGE_SIZE};
+use crate::util::is_zeros;
 
 /// The contents of a disk at one instant.
 pub trait Source {
@@ -48,12 +49,6 @@ impl<'a, S: Source> Chunks<'a, S> {
         let len = self.data.start.min(size) - start;
         Some((start, &mut self.buffer[..len as usize]))
     }
-}
-
-pub(super) fn is_zeros(bytes: &[u8]) -> bool {
-    static ZEROS: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
-    let mut pages = bytes.chunks(PAGE_SIZE);
-    pages.all(|page| page == &ZEROS[..page.len()])
 }
 
 /// The runs of pages in `data` that are not all zeros, each with its offset within `data`.

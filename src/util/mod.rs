@@ -17,3 +17,10 @@ pub use size::{SIZE_PREFIXES, format_size};
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+/// Compares whole pieces, which is far faster than looking at each byte.
+pub fn is_zeros(bytes: &[u8]) -> bool {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    let mut pieces = bytes.chunks(ZEROS.len());
+    pieces.all(|piece| piece == &ZEROS[..piece.len()])
+}

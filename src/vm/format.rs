@@ -7,9 +7,10 @@ use super::error::Context;
 use super::guest::Guest;
 use super::host::{self, Cache, Program};
 use super::protocol::Request;
-use super::sparse::{PAGE_SIZE, for_each_page, is_zeros, memory_file};
+use super::sparse::{PAGE_SIZE, for_each_page, memory_file};
 use super::{Filesystem, Result};
 use crate::tinyfs::mkfs;
+use crate::util::is_zeros;
 
 /// The most that one request carries.
 const BATCH: usize = 4 << 20;

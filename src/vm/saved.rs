@@ -26,8 +26,9 @@ use super::launch::{add_kernel, await_agent, bare_machine};
 use super::plan::Plan;
 use super::protocol::Request;
 use super::qemu::{Device, Monitor, kernel_command_line};
-use super::sparse::{for_each_page, is_zeros, memory_file};
+use super::sparse::{for_each_page, memory_file};
 use super::{Result, Root};
+use crate::util::is_zeros;
 
 /// The number of saved guests in the cache. The one that has gone unused the longest makes room.
 const KEPT: usize = 6;

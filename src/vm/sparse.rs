@@ -37,7 +37,3 @@ pub fn for_each_page(file: &File, mut visit: impl FnMut(u64, &[u8]) -> Result) -
         offset += PAGE_SIZE as u64;
     }
 }
-
-pub fn is_zeros(page: &[u8]) -> bool {
-    *page == [0; PAGE_SIZE][..page.len()]
-}

@@ -16,7 +16,8 @@ use super::{COPIED, MAX_BACKING_NAME, READS_AS_ZEROS};
 use crate::disk::Change;
 use crate::image::CHUNK_SIZE;
 use crate::image::export::{Output, Overlay};
-use crate::image::source::{Source, is_zeros};
+use crate::image::source::Source;
+use crate::util::is_zeros;
 
 type Progress<'a> = &'a mut dyn FnMut(u64) -> io::Result<()>;
 
