@@ -4,13 +4,14 @@
 //! makes those choices for it, so it adds no behaviour that a real machine cannot show.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
+use std::path::Path;
 
 use super::decode::Call;
 use super::slow_disk::SlowDisk;
-use super::sys;
+use super::{sys, tree};
 
 const PAGE_SIZE: u64 = 4096;
 const WHOLE_FILE: Range<u64> = 0..0;
@@ -108,6 +109,8 @@ impl Schedule {
     /// Lets all the data that is still dirty or held go to the disk.
     pub fn finish(&mut self) -> io::Result<()> {
         self.slow_disk = None;
+        // A sync starts a commit while its data is on the way, and either could be first.
+        write_back_all_files(super::top())?;
         self.sync()
     }
 
@@ -152,4 +155,18 @@ impl Schedule {
             .set_permissions(self.top.metadata()?.permissions())?;
         self.top.sync_all()
     }
+}
+
+/// One file after the other, in the order of their names.
+fn write_back_all_files(folder: &Path) -> io::Result<()> {
+    let mut unvisited = tree::names_in(folder)?;
+    while let Some(path) = unvisited.pop() {
+        let metadata = fs::symlink_metadata(&path)?;
+        if metadata.is_dir() {
+            unvisited.extend(tree::names_in(&path)?);
+        } else if metadata.is_file() {
+            sys::write_back(&File::open(&path)?, WHOLE_FILE, true)?;
+        }
+    }
+    Ok(())
 }

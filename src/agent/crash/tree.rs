@@ -77,7 +77,7 @@ fn at(path: &Path, error: io::Error) -> io::Error {
 }
 
 /// The paths in a folder, from the last to the first.
-fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+pub fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = Vec::new();
     for entry in fs::read_dir(folder)? {
         paths.push(entry?.path());
