@@ -26,6 +26,14 @@ const SETTINGS: [(&str, &str); 3] = [
     ("/sys/kernel/rcu_expedited", "1"),
 ];
 
+/// The set-up and the workload get process numbers above this one, and checks below it. A lock file
+/// that a crash left would otherwise, by luck, name a process of the check and seem to be held.
+const PID_DIVIDE: &str = "16384";
+const MOST_PIDS: &str = "4194304";
+const PID_MAX: &str = "/proc/sys/kernel/pid_max";
+/// A kernel without `CONFIG_CHECKPOINT_RESTORE` lacks this.
+const LAST_PID: &str = "/proc/sys/kernel/ns_last_pid";
+
 pub struct Filesystem<'a> {
     pub kind: &'a str,
     pub options: &'a str,
@@ -42,6 +50,8 @@ impl Filesystem<'_> {
     /// Runs the set-up, if there is one, and tells the tree that it leaves.
     pub fn set_up(&self, command: Option<&OsString>) -> io::Result<()> {
         self.mount()?;
+        let _ = fs::write(PID_MAX, MOST_PIDS);
+        let _ = fs::write(LAST_PID, PID_DIVIDE);
         // Many programs want to begin in an empty folder.
         let _ = fs::remove_dir(top().join("lost+found"));
         if let Some(command) = command {
@@ -146,6 +156,7 @@ fn shell(script: &OsString) -> io::Result<Command> {
 
 fn run_check(check: &OsString, input: &Input) -> io::Result<()> {
     input.write_marks()?;
+    let _ = fs::write(PID_MAX, PID_DIVIDE);
     let mut command = shell(check)?;
     command.env("RADIXBLK_MARKS", format!("{SCRATCH}/marks"));
     run_shell(command.env("TMPDIR", format!("{SCRATCH}/tmp")))
