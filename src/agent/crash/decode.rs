@@ -22,6 +22,8 @@ const O_DIRECT: u64 = 0o40_000;
 const RWF_DSYNC_OR_SYNC: u64 = 2 | 4;
 const RWF_APPEND: u64 = 16;
 const PATH_MAX: usize = 4096;
+/// Stands for the path of a file that was made with `O_TMPFILE`.
+const UNNAMED: &str = "(unnamed)";
 /// The errors that come from the disk or the filesystem: EIO, ENOSPC, EROFS, EBADMSG, EUCLEAN.
 const STORAGE_ERRORS: [i64; 5] = [5, 28, 30, 74, 117];
 
@@ -122,7 +124,7 @@ impl Decoder {
                 call.to = Some(within_folder(&thread.path(to)?)?);
                 // An unnamed file is linked by its descriptor.
                 let from = thread.path(from).and_then(|from| within_folder(&from));
-                call.path = from.unwrap_or_else(|| "(unnamed)".into());
+                call.path = from.unwrap_or_else(|| UNNAMED.into());
                 call.operation = operation;
             }
             Shape::Msync => {
@@ -160,9 +162,6 @@ impl Decoder {
             Shape::Open(..) => {
                 let thread = Thread(thread, entered.syscall.arguments);
                 self.describe(thread.proc(&format!("fd/{result}")), &mut call)?;
-                if entered.flags & O_TMPFILE != 0 {
-                    call.path = "(unnamed)".into();
-                }
             }
             Shape::Write(..) if result == 0 => return None,
             Shape::Write(..) => {
@@ -189,6 +188,9 @@ impl Decoder {
         }
         call.path = within_folder(&fs::read_link(&handle).ok()?).unwrap_or_default();
         call.inode = metadata.ino();
+        if call.path.ends_with(format!("#{} (deleted)", call.inode)) {
+            call.path = UNNAMED.into();
+        }
         call.handle = Some(handle);
         Some(metadata)
     }

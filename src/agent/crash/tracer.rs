@@ -104,5 +104,8 @@ pub fn become_traced(command: &[OsString]) -> io::Result<u8> {
         .exec();
     eprintln!("cannot run {}: {error}", program.display());
     let is_missing = error.kind() == io::ErrorKind::NotFound;
+    if is_missing && arguments.is_empty() && program.to_string_lossy().contains(' ') {
+        eprintln!("The workload is a program and its arguments. Put sh -c before a shell command.");
+    }
     Ok(if is_missing { 127 } else { 126 })
 }

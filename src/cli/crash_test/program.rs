@@ -1,5 +1,6 @@
 //! The form of `crash-test` whose check gets a folder in a guest.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,6 +33,12 @@ pub fn run(args: &Args, saved: Option<Recording>) -> ExitCode {
     let signal = Arc::new(AtomicUsize::new(0));
     let outcome = test(args, saved, &signal);
     let signal = signal.load(Relaxed) as u8;
+    if !args.workload.is_empty() && has_unread_input() {
+        note(
+            "warning: the workload does not get this command's standard input, since it runs \
+             several times; redirect inside it, as in -- sh -c 'PROGRAM </path/to/file'",
+        );
+    }
     ExitCode::from(match outcome {
         _ if signal != 0 => 128 + signal,
         Ok(status) => status,
@@ -47,6 +54,11 @@ pub fn run(args: &Args, saved: Option<Recording>) -> ExitCode {
             }
         }
     })
+}
+
+fn has_unread_input() -> bool {
+    let input = std::io::stdin();
+    !input.is_terminal() && rustix::io::ioctl_fionread(input).is_ok_and(|bytes| bytes > 0)
 }
 
 fn test(args: &Args, saved: Option<Recording>, signal: &Arc<AtomicUsize>) -> Result<u8> {

@@ -86,6 +86,9 @@ pub enum Event {
 /// The mark that follows a workload's successful end.
 pub const END_MARK: &str = "end";
 
+/// What the guest gives as the path of a file that was made with `O_TMPFILE`.
+const UNNAMED: &str = "(unnamed)";
+
 impl Call {
     /// The name that the call leaves the file with.
     pub(super) fn new_path(&self) -> &str {
@@ -94,7 +97,7 @@ impl Call {
 
     pub(super) fn changes_a_name(&self) -> bool {
         use CallKind::{Create, Link, Remove, Rename};
-        matches!(self.operation, Create | Rename | Link | Remove)
+        matches!(self.operation, Create | Rename | Link | Remove) && self.new_path() != UNNAMED
     }
 
     /// Which pages of which file the call dirties. The guest numbers streams in the same way.

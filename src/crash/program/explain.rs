@@ -136,7 +136,10 @@ fn describe(
         output: &alike.verdict.output,
         is_default: test.check.is_none(),
     };
-    failure.fix = fix::suggest(&crash, &dirty, &clues);
+    // A check that hangs waits for something, and the calls do not tell for what.
+    if failure.kind != FailureKind::CheckTimedOut {
+        failure.fix = fix::suggest(&crash, &dirty, &clues);
+    }
     failure.files = tree::compare(found, crash.before, crash.after);
     let data = dirty.files.into_iter().map(|file| Unsynced::Data {
         path: file.path,

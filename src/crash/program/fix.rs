@@ -4,10 +4,12 @@
 //! promised. The fix is to sync the one before the other.
 
 use std::fmt;
+use std::path::Path;
 
 use serde::Serialize;
 
 use super::call::{Call, CallKind, END_MARK, Event, folder_of};
+use super::save_style;
 use super::tree::Condition;
 use super::unsynced::{Crash, Dirty, DirtyFile};
 
@@ -35,6 +37,11 @@ pub enum Fix {
     /// Write a file under another name, sync it and rename it, and not in place.
     Replace {
         /// The file.
+        path: String,
+    },
+    /// Have the reader of a log ignore a last record that is incomplete or holds zeros.
+    SkipTornEnd {
+        /// The log.
         path: String,
     },
     /// Stop when a call fails.
@@ -79,6 +86,13 @@ struct Adviser<'a> {
     crash: &'a Crash<'a>,
     dirty: &'a Dirty,
     clues: &'a Clues<'a>,
+}
+
+/// A file whose lost data may be the cause.
+struct Suspect<'a> {
+    file: &'a DirtyFile,
+    /// The event that relies on it. If it was moved and its new path is there, none is needed.
+    dependent: Option<usize>,
 }
 
 impl Adviser<'_> {
@@ -135,59 +149,54 @@ impl Adviser<'_> {
     }
 
     fn lost_data(&self) -> Option<Vec<Fix>> {
-        let lost = self
-            .dirty
-            .files
-            .iter()
-            .filter(|file| file.is_lost && self.may_matter(&file.path));
-        let suspects = lost.filter_map(|file| {
-            let published = self.publication(file);
-            let is_visible =
-                published.is_some_and(|index| self.crash.shows(self.crash.call(index)));
-            let dependent = self
-                .dependent(file.last_write, file.inode)
-                .or_else(|| self.dependent(file.first_write, file.inode));
-            // If its new name is there, the file's loss needs no other cause.
-            let dependent = dependent.filter(|_| !is_visible);
-            let barrier = dependent.or(published.filter(|_| is_visible))?;
-            let stays = self.crash.after.get(&file.path).is_some();
-            let likelihood = (self.is_named(&file.path), is_visible, file.bytes > 0, stays);
-            Some((
-                (likelihood, file.last_write),
-                file,
-                published,
-                barrier,
-                dependent,
-            ))
-        });
-        let (_, file, published, barrier, dependent) = suspects.max_by_key(|suspect| suspect.0)?;
-        let first_barrier = published.map_or(barrier, |index| index.min(barrier));
-        let path = match published {
-            Some(index) if index >= first_barrier => &self.crash.call(index).path,
-            _ => &file.path,
-        };
+        let files = self.dirty.files.iter();
+        let lost = files.filter(|file| file.is_lost && self.may_matter(&file.path));
+        let suspects = lost.filter_map(|file| self.suspect(file));
+        let suspect = suspects.max_by_key(|suspect| self.likelihood(suspect))?;
+        let (file, first_move) = (suspect.file, suspect.file.moves.first());
+        let barriers = first_move.map(|one| one.event).into_iter();
+        let barrier = barriers.chain(suspect.dependent).min()?;
         let mut fixes = vec![Fix::SyncFile {
-            path: path.clone(),
-            before: self.crash.events[first_barrier].clone(),
+            path: first_move.map_or(&file.path, |one| &one.from).clone(),
+            before: self.crash.events[barrier].clone(),
         }];
         let names = self.dirty.names.iter().map(|name| name.event);
         let own_name = names.rev().find(|&index| {
             let call = self.crash.call(index);
             call.inode == file.inode && call.operation != CallKind::Remove
         });
-        if let Some((name, dependent)) = own_name.zip(dependent).filter(|(name, by)| name < by) {
+        if let (Some(name), Some(dependent)) = (own_name, suspect.dependent)
+            && name < dependent
+        {
             fixes.push(self.sync_folder(name, dependent));
         }
         Some(fixes)
     }
 
-    /// The call that gave a file, or a folder above it, a new name after it was written.
-    fn publication(&self, file: &DirtyFile) -> Option<usize> {
-        let mut calls = self.crash.calls();
-        let (index, _) = calls.find(|&(index, call)| {
-            index > file.first_write && call.to.is_some() && call.inode == file.inode
-        })?;
-        Some(index)
+    /// `None` if nothing that the crash kept relies on the file.
+    fn suspect<'a>(&self, file: &'a DirtyFile) -> Option<Suspect<'a>> {
+        let mut moves = file.moves.iter();
+        if moves.any(|one| self.crash.has_file(&one.to, file.inode)) {
+            let dependent = None;
+            return Some(Suspect { file, dependent });
+        }
+        let dependent = self
+            .dependent(file.last_write, file.inode)
+            .or_else(|| self.dependent(file.first_write, file.inode));
+        dependent.is_some().then_some(Suspect { file, dependent })
+    }
+
+    /// The greatest belongs to the file whose loss most likely made the check fail.
+    fn likelihood(&self, suspect: &Suspect<'_>) -> impl Ord + use<> {
+        let file = suspect.file;
+        let is_in_place = suspect.dependent.is_none();
+        let stays = self.crash.after.get(&file.path).is_some();
+        let stem = Path::new(&file.path).with_extension("");
+        let named = (
+            self.is_named(&file.path),
+            self.is_named(&stem.to_string_lossy()),
+        );
+        (named, is_in_place, file.bytes > 0, stays, file.last_write)
     }
 
     /// The event after `index` that most likely relies on the file `inode` being durable: the
@@ -240,8 +249,7 @@ impl Adviser<'_> {
         let mut calls = self.crash.calls().map(|(_, call)| call);
         let is_half_written = |path| self.crash.found.get(path).is_some() && self.is_damaged(path);
         if let Some(call) = calls.rfind(|call| writes(call) && is_half_written(&call.path)) {
-            let path = call.path.clone();
-            return Some(Fix::Replace { path });
+            return self.half_written_file(call);
         }
         let mut calls = self.crash.calls().map(|(_, call)| call);
         let after = calls.rfind(|call| {
@@ -250,20 +258,36 @@ impl Adviser<'_> {
         let after = after.clone();
         Some(Fix::NotAtomic { after })
     }
+
+    fn half_written_file(&self, write: &Call) -> Option<Fix> {
+        let (path, events) = (write.path.clone(), self.crash.events);
+        if save_style::journal_of(&path, events).is_some() {
+            // Writing in place is the plan, and how the repair works cannot be seen here.
+            return None;
+        }
+        if write.overwrites || !save_style::is_log(&path, events) {
+            return Some(Fix::Replace { path });
+        }
+        let mut dirty = self.dirty.files.iter();
+        let is_under_way = dirty.any(|file| file.inode == write.inode);
+        is_under_way.then_some(Fix::SkipTornEnd { path })
+    }
 }
 
 impl Fix {
     /// Equal for fixes to what is probably one place in a program.
     pub(super) fn signature(&self) -> String {
-        let kind_of = |event: &Event| event.call().map_or("mark".into(), |call| call.name.clone());
         match self {
             Self::SyncFile { path, before } => {
-                let name = before.call().filter(|call| call.path == *path);
+                // A temporary name differs from run to run.
+                let moves_it = |call: &&Call| Path::new(path).starts_with(&call.path);
+                let name = before.call().filter(moves_it);
                 let name = name.map_or(path.as_str(), Call::new_path);
-                format!("file {} {}", pattern(name), kind_of(before))
+                format!("file {}", pattern(name))
             }
             Self::SyncFolder { after, .. } => format!("folder {}", pattern(after.new_path())),
             Self::Replace { path } => format!("replace {}", pattern(path)),
+            Self::SkipTornEnd { path } => format!("end {}", pattern(path)),
             Self::HandleError { call, .. } => {
                 format!("error {} {}", call.name, pattern(&call.path))
             }
@@ -299,6 +323,11 @@ impl fmt::Display for Fix {
                 formatter,
                 "{path} is written in place, which no fsync makes atomic: \
                  write a new file, fsync it, and rename it to {path}"
+            ),
+            Self::SkipTornEnd { path } => write!(
+                formatter,
+                "no fsync makes an append atomic: whatever reads {path} must skip a last record \
+                 that is incomplete or zeros"
             ),
             Self::HandleError { call, then } => write!(
                 formatter,

@@ -11,7 +11,7 @@ use super::schedule::Schedule;
 use super::tree::Tree;
 use super::{CrashTest, host_paths};
 use crate::error::{Error, ErrorKind, Result};
-use crate::{Command, Disk, Vm};
+use crate::{Command, Disk, Root, Vm};
 
 const TOOL: &str = "/run/radixblk/bin/radixblk-crash";
 /// How much of the end of a command's output is kept.
@@ -207,16 +207,29 @@ impl Answer {
     }
 
     /// A sentence about the end of the user's command, followed by its output.
-    pub fn describe_end(&self, subject: &str, timeout: Duration) -> String {
-        let mut text = match self.status {
+    pub fn describe_end(&self, subject: &str, test: &CrashTest) -> String {
+        let timeout = test.timeout;
+        let sentence = match self.status {
             Some(status) if !self.timed_out => format!("{subject} ended with status {status}"),
             _ => format!("{subject} did not end within {timeout:?} (see --timeout)"),
         };
-        for line in self.output.lines() {
-            text += &format!("\n  | {line}");
-        }
-        text
+        sentence + &quote_output(&self.output, test)
     }
+}
+
+/// The output of a command that failed with no crash, as further lines of an error message.
+pub(super) fn quote_output(output: &str, test: &CrashTest) -> String {
+    let mut text = String::new();
+    for line in output.lines() {
+        text += &format!("\n  | {line}");
+    }
+    if test.vm.root == Root::Host
+        && let Ok(folder) = std::env::current_dir()
+        && let Some(hint) = host_paths::hint(output, &folder)
+    {
+        text += &format!("\n{hint}");
+    }
+    text
 }
 
 fn tail(output: &[u8]) -> String {

@@ -4,7 +4,9 @@
 //! do for `radixblk vm`. That rule is applied here to each command of a script.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+use crate::image::shell_word;
 
 /// Returns a command's words with the host's program, if they name one, made absolute.
 pub(super) type Resolve<'a> = &'a dyn Fn(&[OsString]) -> Vec<OsString>;
@@ -95,4 +97,21 @@ fn in_one_command(command: &str, resolve: Resolve<'_>) -> String {
         true => command.to_owned(),
         false => format!("{text} {}", &command[end..]),
     }
+}
+
+/// Advice for a command whose `output` says that it missed a file which the host's `folder` has.
+pub(super) fn hint(output: &str, folder: &Path) -> Option<String> {
+    let is_complaint = |line: &&str| line.to_lowercase().contains("no such file");
+    let is_separator = |character: char| character.is_whitespace() || ":'\"‘’`".contains(character);
+    let complaints = output.lines().filter(is_complaint);
+    // The first word is often the name of the program that complains.
+    let words = complaints.flat_map(|line| line.split(is_separator).skip(1));
+    let mut names = words.filter(|word| word.contains(char::is_alphanumeric));
+    let name = names.find(|name| Path::new(name).is_relative() && folder.join(name).exists())?;
+    let path: PathBuf = folder.join(name).components().collect();
+    Some(format!(
+        "Commands start on the test's own disk, where there is no {name}. Call the host's {}, or \
+         have --setup copy it from there.",
+        shell_word(&path)
+    ))
 }

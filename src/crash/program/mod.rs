@@ -8,7 +8,7 @@
 // | A guest runs the workload under several timings. | `recorder`, `schedule`, `call`, `recording` |
 // | The check is tried with no crash. | `preflight` |
 // | Guests mount and check the states. | `search`, `plan`, `checker`, `tree`, `atomic_save` |
-// | Failures are grouped and explained. | `explain`, `unsynced`, `fix`, `report` |
+// | Failures are grouped and explained. | `explain`, `unsynced`, `fix`, `save_style`, `report` |
 //
 // `guest` is the way to the guest's half, which is in `src/agent/crash`.
 
@@ -24,6 +24,7 @@ mod preflight;
 mod recorder;
 mod recording;
 mod report;
+mod save_style;
 mod schedule;
 mod search;
 mod settings;

@@ -5,6 +5,7 @@ use super::CrashTest;
 use super::atomic_save::AtomicSave;
 use super::call::{CallKind, END_MARK};
 use super::checker::{Checker, Stage, Verdict, Verdicts};
+use super::guest::quote_output;
 use super::plan::Timeline;
 use super::recording::{Recording, Run};
 use super::report::FailureKind;
@@ -89,9 +90,7 @@ fn unsound(test: &CrashTest, verdict: &Verdict, timeline: &Timeline<'_>, is_end:
         }
         _ => format!("the disk cannot be used {moment}, with no crash at all"),
     };
-    for line in verdict.output.lines() {
-        text += &format!("\n  | {line}");
-    }
+    text += &quote_output(&verdict.output, test);
     if verdict.kind == FailureKind::Filesystem {
         return text;
     }

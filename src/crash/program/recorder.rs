@@ -38,7 +38,7 @@ pub(super) fn record(test: &CrashTest) -> Result<Recording> {
         _ => error,
     })?;
     if answer.is_late || answer.timed_out || answer.status.is_some_and(|status| status != 0) {
-        let message = answer.describe_end("the set-up", test.timeout);
+        let message = answer.describe_end("the set-up", test);
         return Err(Error::invalid_input(message));
     }
     server.disk().snapshot(SNAPSHOT)?;
@@ -171,7 +171,7 @@ impl Recorder<'_> {
     }
 
     fn workload_failed(&self, answer: &Answer, schedule: &Schedule) -> Error {
-        let mut message = answer.describe_end("the workload", self.test.timeout);
+        let mut message = answer.describe_end("the workload", self.test);
         if let Some(call) = answer.calls.last() {
             message += &format!("\nIts last call on the disk was `{call}`.");
         }

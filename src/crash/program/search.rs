@@ -11,7 +11,7 @@ use super::plan::{self, Ends, Inside, Task, Timeline};
 use super::recording::Recording;
 use super::report::{Coverage, FailureKind, Phase, Report, RunCoverage, StateName};
 use super::settings::server_for;
-use super::{CrashTest, explain, preflight};
+use super::{CrashTest, atomic_save, explain, preflight};
 use crate::Server;
 use crate::crash::State;
 use crate::crash::stretch::{MAX_SUBJECTS, Stretches};
@@ -92,6 +92,7 @@ pub(super) fn check(test: &CrashTest, recording: &Recording) -> Result<Report> {
     }
     let checker = &mut search.checkers[0];
     let failures = explain::failures(test, recording, &timelines, &search.outcomes, checker)?;
+    warnings.extend(atomic_save::misfit(&failures, &timelines[0].events));
     Ok(Report {
         filesystem: test.filesystem_name().to_owned(),
         failures,

@@ -5,8 +5,9 @@ use super::call::{Call, CallKind, Event};
 use super::fix::{self, Clues};
 use super::plan::{Task, Timeline, thin};
 use super::recording::Recording;
+use super::save_style;
 use super::schedule::{Schedule, separating_sets};
-use super::tree::{Entry, Tree};
+use super::tree::{Entry, Kind, Tree};
 use super::unsynced::Crash;
 use crate::crash::State;
 
@@ -35,9 +36,10 @@ fn events(script: &str) -> Vec<Event> {
             "mark" => return Event::Mark(words[1].into()),
             "create" => ("open", CallKind::Create),
             "empty" => ("open", CallKind::Truncate),
-            "write" | "overwrite" => ("write", CallKind::Write),
+            "write" | "append" | "overwrite" => ("write", CallKind::Write),
             "fsync" | "failed-fsync" => ("fsync", CallKind::Sync),
             "rename" => ("rename", CallKind::Rename),
+            "link" => ("link", CallKind::Link),
             "unlink" => ("unlink", CallKind::Remove),
             other => panic!("{other}"),
         };
@@ -48,6 +50,7 @@ fn events(script: &str) -> Vec<Event> {
             path: words[1].into(),
             to: words.get(3).map(|&to| to.into()),
             bytes: if operation == CallKind::Write { 3 } else { 0 },
+            offset: if words[0] == "append" { 3 } else { 0 },
             overwrites: words[0] == "overwrite",
             error: if words[0] == "failed-fsync" { 5 } else { 0 },
             inode,
@@ -124,6 +127,86 @@ fn the_default_check_wants_a_new_file_whole_only_if_it_was_renamed_into_place() 
     assert!(renamed.complaints(&before).is_empty() && !renamed.is_idle());
     let direct = AtomicSave::new(&before, &after, &calls("create b 1; write b 1"));
     assert!(direct.complaints(&found).is_empty() && direct.is_idle());
+}
+
+#[test]
+fn the_default_check_wants_a_folder_that_was_renamed_into_place_absent_or_whole() {
+    let with_folder = |files: &[_]| {
+        let mut tree = tree(files);
+        let folder = Entry {
+            kind: Kind::Folder,
+            ..Entry::default()
+        };
+        tree.entries.insert("d".into(), folder);
+        tree
+    };
+    let (before, after) = (tree(&[]), with_folder(&[("d/e/f", 2, "new")]));
+    let calls = calls("create t 1; create t/e 3; create t/e/f 2; write t/e/f 2; rename t 1 d");
+    let save = AtomicSave::new(&before, &after, &calls);
+    let complaints = |found: Tree| save.complaints(&found).join("; ");
+    assert_eq!(complaints(tree(&[("t/e/f", 2, "")])), "");
+    assert_eq!(complaints(after.clone()), "");
+    let empty = with_folder(&[("d/e/f", 2, "")]);
+    assert_eq!(complaints(empty), "d/e/f is empty");
+    assert_eq!(complaints(with_folder(&[])), "d is there without d/e/f");
+}
+
+#[test]
+fn a_file_is_to_be_synced_before_the_first_of_its_moves() {
+    let (new, zeros) = (&[("d/f", 2, "new")][..], &[("d/f", 2, "...")][..]);
+    for (script, expected) in [
+        (
+            "write a 2; rename a 2 b; rename b 2 d/f",
+            "fsync a before `rename a to b`",
+        ),
+        (
+            "create (unnamed) 2; write (unnamed) 2; link (unnamed) 2 t; rename t 2 d/f",
+            "fsync (unnamed) before `link (unnamed) to t`",
+        ),
+        (
+            "create t 1; create t/f 2; write t/f 2; rename t 1 d",
+            "fsync t/f before `rename t to d`",
+        ),
+    ] {
+        assert_eq!(advice(script, [&[], new, zeros]), expected);
+    }
+}
+
+#[test]
+fn neither_a_log_nor_a_file_with_a_journal_is_to_be_replaced() {
+    let (old, new) = (&[("a", 1, "old")][..], &[("a", 1, "oldnew")][..]);
+    let torn = &[("a", 1, "old...")][..];
+    for (script, before) in [
+        ("append a 1", old),
+        ("create a 1; write a 1; fsync a 1; append a 1", &[]),
+    ] {
+        let appended = advice(script, [before, new, torn]);
+        assert!(appended.contains("reads a must skip"), "{appended}");
+    }
+    let in_one_step = advice("create a 1; write a 1; append a 1", [&[], new, torn]);
+    assert!(in_one_step.starts_with("a is written in place"));
+    let mixed = &[("a", 1, "olnnew")][..];
+    let script = "create j 2; write j 2; fsync j 2; overwrite a 1";
+    assert_eq!(advice(script, [old, new, mixed]), "");
+    assert!(advice("overwrite a 1", [old, new, mixed]).starts_with("a is written in place"));
+}
+
+#[test]
+fn one_save_is_told_from_several() {
+    for (script, expected) in [
+        (
+            "empty a 1; write a 1; append a 1; fsync a 1; mark end",
+            false,
+        ),
+        ("write t 2; fsync t 2; rename t 2 a; mark end", false),
+        ("mark begun; write a 1; append a 1", false),
+        ("append a 1; fsync a 1; append a 1", true),
+        ("append a 1; mark 1; append a 1", true),
+        ("rename t 2 a; rename t 3 a", true),
+    ] {
+        let is_repeated = save_style::has_several_versions("a", &events(script));
+        assert_eq!(is_repeated, expected, "{script}");
+    }
 }
 
 #[test]
@@ -284,6 +367,23 @@ fn a_relative_program_in_a_script_is_the_hosts_and_all_else_stays() {
     ] {
         assert_eq!(rewrite(script), script);
     }
+}
+
+#[test]
+fn a_missed_file_that_the_host_has_gets_a_hint() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("s.sql"), "").unwrap();
+    let hint = |output| super::host_paths::hint(output, folder.path());
+    for output in [
+        "gzip: s.sql: No such file or directory",
+        "/bin/sh: 1: cannot open ./s.sql: No such file",
+        "FileNotFoundError: [Errno 2] No such file or directory: 's.sql'",
+    ] {
+        let path = folder.path().join("s.sql");
+        assert!(hint(output).unwrap().contains(path.to_str().unwrap()));
+    }
+    assert_eq!(hint("cp: other .: No such file or directory"), None);
+    assert_eq!(hint("error in s.sql: bad syntax"), None);
 }
 
 fn sample_of_version_1() -> Vec<u8> {

@@ -33,7 +33,23 @@ pub(super) struct DirtyFile {
     /// The end of the furthest write.
     end: u64,
     overwrites: bool,
+    /// The calls that have given it another path since its first write.
+    pub moves: Vec<Move>,
     pub is_lost: bool,
+}
+
+/// A rename or a link of a file, or a rename of a folder above it, with the file's two paths.
+pub(super) struct Move {
+    pub event: usize,
+    pub from: String,
+    pub to: String,
+}
+
+impl DirtyFile {
+    fn move_to(&mut self, event: usize, to: String) {
+        let from = std::mem::replace(&mut self.path, to.clone());
+        self.moves.push(Move { event, from, to });
+    }
 }
 
 /// A change of a name that no fsync of its folder has covered.
@@ -129,10 +145,17 @@ impl<'a> Crash<'a> {
         found.size < file.end || (is_in_doubt && (self.lost_writes || !was_written))
     }
 
+    /// Whether the recovered folder has this file under this path.
+    pub fn has_file(&self, path: &str, inode: u64) -> bool {
+        self.found
+            .get(path)
+            .is_some_and(|entry| entry.inode == inode)
+    }
+
     /// Whether the recovered folder shows the effect of a call.
     pub fn shows(&self, call: &Call) -> bool {
         let found = self.found.get(call.new_path());
-        let is_there = found.is_some_and(|entry| entry.inode == call.inode);
+        let is_there = self.has_file(call.new_path(), call.inode);
         match call.operation {
             CallKind::Create | CallKind::Rename | CallKind::Link => is_there,
             CallKind::Remove => !is_there,
@@ -157,6 +180,7 @@ fn follow(files: &mut BTreeMap<u64, DirtyFile>, index: usize, call: &Call) {
                 bytes: 0,
                 end: 0,
                 overwrites: false,
+                moves: Vec::new(),
                 is_lost: false,
             });
             file.last_write = index;
@@ -175,12 +199,12 @@ fn follow(files: &mut BTreeMap<u64, DirtyFile>, index: usize, call: &Call) {
             files.remove(&call.inode);
         }
         CallKind::Rename | CallKind::Link => match files.get_mut(&call.inode) {
-            Some(file) => file.path = call.new_path().to_owned(),
+            Some(file) => file.move_to(index, call.new_path().to_owned()),
             None => {
                 let folder = format!("{}/", call.path);
                 for file in files.values_mut() {
                     if let Some(rest) = file.path.strip_prefix(&folder) {
-                        file.path = format!("{}/{rest}", call.new_path());
+                        file.move_to(index, format!("{}/{rest}", call.new_path()));
                     }
                 }
             }
