@@ -1,0 +1,68 @@
+//! The parts that need no guest. `programs.sh` and `search.sh` in guest/tests/crash test the whole.
+
+mod advice;
+mod default_check;
+mod host_paths;
+mod recording;
+mod search;
+
+use super::call::{Call, CallKind, Event};
+use super::tree::{Entry, Tree};
+
+/// Each file is a name, an inode and its contents, in which a dot stands for a page of zeros.
+fn tree(files: &[(&str, u64, &str)]) -> Tree {
+    let entry = |&(path, inode, contents): &(&str, u64, &str)| Entry {
+        path: path.into(),
+        inode,
+        size: contents.len() as u64,
+        zeros: contents.matches('.').count() as u64,
+        contents: crc32c::crc32c(contents.as_bytes()).into(),
+        ..Entry::default()
+    };
+    let entries = files.iter().map(|file| (file.0.into(), entry(file)));
+    Tree {
+        digest: 0,
+        entries: entries.collect(),
+    }
+}
+
+/// Reads steps such as `create a 1; write a 1; rename a 1 b; mark saved`. The number is the inode.
+fn events(script: &str) -> Vec<Event> {
+    let event = |step: &str| {
+        let words: Vec<&str> = step.split_whitespace().collect();
+        let (name, operation) = match words[0] {
+            "mark" => return Event::Mark(words[1].into()),
+            "create" => ("open", CallKind::Create),
+            "empty" => ("open", CallKind::Truncate),
+            "write" | "append" | "overwrite" => ("write", CallKind::Write),
+            "fsync" | "failed-fsync" => ("fsync", CallKind::Sync),
+            "rename" => ("rename", CallKind::Rename),
+            "link" => ("link", CallKind::Link),
+            "unlink" => ("unlink", CallKind::Remove),
+            other => panic!("{other}"),
+        };
+        let inode = words[2].parse().unwrap();
+        Event::Call(Call {
+            name: name.into(),
+            operation,
+            path: words[1].into(),
+            to: words.get(3).map(|&to| to.into()),
+            bytes: if operation == CallKind::Write { 3 } else { 0 },
+            offset: if words[0] == "append" { 3 } else { 0 },
+            overwrites: words[0] == "overwrite",
+            error: if words[0] == "failed-fsync" { 5 } else { 0 },
+            inode,
+            file: inode,
+            ..Call::default()
+        })
+    };
+    script.split(';').map(event).collect()
+}
+
+fn calls(script: &str) -> Vec<Call> {
+    events(script)
+        .iter()
+        .filter_map(Event::call)
+        .cloned()
+        .collect()
+}

@@ -1,0 +1,54 @@
+//! Which timings and states are tried.
+
+use super::calls;
+use crate::crash::State;
+use crate::crash::program::plan::{Task, thin};
+use crate::crash::program::schedule::{Schedule, separating_sets};
+
+#[test]
+fn only_files_that_are_dirty_together_are_held_back_in_turn() {
+    let late = |script| {
+        let schedules = Schedule::choose(&calls(script)).into_iter();
+        let paths = schedules.filter_map(|schedule| match schedule {
+            Schedule::LateFiles { paths, .. } => Some(paths.concat()),
+            _ => None,
+        });
+        paths.collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(late("write a 1; fsync a 1; write b 2; fsync b 2"), "");
+    assert_eq!(late("write a 1; write a 1; rename a 1 b"), "");
+    assert_eq!(late("write a 1; write b 2; fsync b 2"), "a");
+    assert_eq!(late("write a 1; write b 2; rename b 2 c"), "a b");
+    assert_eq!(late("overwrite a 1; write a 1; fsync a 1"), "a");
+}
+
+#[test]
+fn each_file_is_late_while_each_other_is_early_in_few_runs() {
+    for count in (0..30).chain([70, 71, 300]) {
+        let sets = separating_sets(count);
+        assert!(sets.len() <= 11, "{count} files take {} runs", sets.len());
+        for late in 0..count {
+            for early in (0..count).filter(|&early| early != late) {
+                let separates = |set: &Vec<usize>| set.contains(&late) && !set.contains(&early);
+                assert!(sets.iter().any(separates), "{late}, {early} of {count}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_budget_is_met_exactly_and_the_seed_moves_the_choice() {
+    let choose = |count, seed| {
+        let task = |run| Task {
+            run,
+            state: State::at(0),
+        };
+        let kept = thin((0..100).map(task).collect(), count, seed);
+        kept.iter().map(|task| task.run).collect::<Vec<_>>()
+    };
+    for count in [0, 1, 7, 99, 100, 101] {
+        assert_eq!(choose(count, u64::MAX).len(), count.min(100));
+    }
+    assert_eq!(choose(7, 1), choose(7, 1));
+    assert_ne!(choose(7, 1), choose(7, 2));
+}
