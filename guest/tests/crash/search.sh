@@ -34,6 +34,19 @@ test_a_file_can_overtake_one_that_was_written_before_it() {
     assert_contains 'fsync data before `write index' "$(row fix)"
 }
 
+test_a_log_can_end_in_zeros_and_the_default_check_admits_that_it_does_not_fit() {
+    assert_status 1 crash_test --setup 'echo first >log' -- \
+        sh -c 'echo second >>log; sync log; echo third >>log' >report
+    assert_contains "log is partly zeros" "$(<report)"
+    assert_contains "whatever reads log must skip a last record" "$(<report)"
+    assert_contains "the workload saves log in several steps" "$stderr"
+}
+
+test_a_stale_lock_cannot_name_a_process_of_the_check() {
+    crash_test --states 1 --setup 'echo $$ >lock' \
+        --check '[ "$(cat lock)" -ge "$(cat /proc/sys/kernel/pid_max)" ]' -- sh -c 'echo $$ >new'
+}
+
 test_an_ignored_error_is_caught_and_stopping_passes() {
     local test=(--setup 'echo old >file' --check '! grep -q saved "$RADIXBLK_MARKS" || grep new file')
     local script='echo new >new; sync new; mv new file; sync .; mark saved' request
@@ -50,6 +63,14 @@ test_a_wrong_test_is_not_taken_for_a_fault() {
     assert_contains $'set-up ended with status 3\n  | oops' "$stderr"
     assert_status 2 crash_test -- no-such-program
     assert_contains "workload ended with status 127" "$stderr"
+    assert_status 2 crash_test -- 'touch a'
+    assert_contains "Put sh -c before" "$stderr"
+    assert_status 2 crash_test --setup true ./save
+    assert_contains "put -- before it" "$stderr"
+    touch input
+    assert_status 2 crash_test -- cp input a <<<text
+    assert_contains "Call the host's $PWD/input" "$stderr"
+    assert_contains "does not get this command's standard input" "$stderr"
     assert_status 2 crash_test -- touch /tmp/a
     assert_contains "changed nothing" "$stderr"
     assert_status 2 crash_test --timeout 10 -- sleep 1000

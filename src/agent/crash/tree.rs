@@ -25,6 +25,7 @@ struct Contents {
     hash: u64,
     /// How many bytes lie in pages that hold only zeros.
     zeros: u64,
+    zeros_at_end: u64,
 }
 
 pub fn list(root: &Path) -> io::Result<Tree> {
@@ -58,6 +59,7 @@ pub fn list(root: &Path) -> io::Result<Tree> {
                 .value("inode", metadata.ino())
                 .value("size", size)
                 .value("zeros", contents.zeros)
+                .value("zeros_at_end", contents.zeros_at_end)
                 .value("contents", contents.hash)
                 .value("attributes", attributes);
             Ok(entry.finish())
@@ -116,7 +118,7 @@ fn read_contents(path: &Path, size: u64, buffer: &mut [u8]) -> io::Result<Conten
         .custom_flags(O_NOATIME)
         .open(path)?;
     let mut hasher = DefaultHasher::new();
-    let mut zeros = size;
+    let (mut zeros, mut zeros_at_end) = (size, size);
     let mut offset = 0;
     while let Some(data) = sys::next_data(&file, offset)? {
         offset = data.start - data.start % PAGE_SIZE;
@@ -129,6 +131,8 @@ fn read_contents(path: &Path, size: u64, buffer: &mut [u8]) -> io::Result<Conten
                     hasher.write_u64(offset);
                     hasher.write(page);
                     zeros -= page.len() as u64;
+                    let last = page.iter().rposition(|&byte| byte != 0).unwrap_or(0);
+                    zeros_at_end = size - (offset + last as u64 + 1);
                 }
                 offset += page.len() as u64;
             }
@@ -138,5 +142,9 @@ fn read_contents(path: &Path, size: u64, buffer: &mut [u8]) -> io::Result<Conten
         }
     }
     let hash = hasher.finish();
-    Ok(Contents { hash, zeros })
+    Ok(Contents {
+        hash,
+        zeros,
+        zeros_at_end,
+    })
 }

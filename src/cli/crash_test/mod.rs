@@ -59,7 +59,7 @@ pub struct Args {
     workload: Vec<OsString>,
 
     /// Shell command that fills the folder before the workload
-    #[arg(long, value_name = "COMMAND", value_parser = parse_command, conflicts_with = "log")]
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command)]
     setup: Option<String>,
 
     /// Shell command that exits 0 if a state is good. It starts in the recovered folder, and
@@ -73,11 +73,11 @@ pub struct Args {
     filesystem: Option<Filesystem>,
 
     /// Run the workload with each write, or each flush, failing in turn
-    #[arg(long, value_name = "REQUEST", conflicts_with = "log")]
+    #[arg(long, value_name = "REQUEST")]
     fail: Option<FailingRequest>,
 
     /// Save all runs of the workload, to check them again later
-    #[arg(long, value_name = "LOG", conflicts_with = "log")]
+    #[arg(long, value_name = "LOG")]
     record: Option<PathBuf>,
 
     /// Print the report as JSON
@@ -161,7 +161,6 @@ pub struct Args {
         long = "serve-arg",
         value_name = "ARGUMENT",
         allow_hyphen_values = true,
-        conflicts_with = "log",
         help_heading = "The disk"
     )]
     serve_arguments: Vec<OsString>,
@@ -177,6 +176,18 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let Some(log) = &args.log else {
         return Ok(program::run(args, None));
     };
+    let for_workloads = [
+        (args.setup.is_some(), "--setup"),
+        (args.fail.is_some(), "--fail"),
+        (args.record.is_some(), "--record"),
+        (!args.serve_arguments.is_empty(), "--serve-arg"),
+    ];
+    if let Some(option) = first_given(&for_workloads) {
+        return Err(Error::Usage(format!(
+            "{option} cannot be used with a log; if {} is the program to test, put -- before it",
+            log.display()
+        )));
+    }
     let uses_image = |check: &String| check.contains("{}") || check.contains("RADIXBLK_IMAGE");
     let saved = Recording::open_saved(log)?;
     let wants_folder = saved.is_some() && !args.check.as_ref().is_some_and(uses_image);
@@ -197,7 +208,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             "a state of a later run",
         ),
     ];
-    if let Some((_, option)) = for_guests.iter().find(|(is_given, _)| *is_given) {
+    if let Some(option) = first_given(&for_guests) {
         return Err(Error::Usage(format!("with a log, {option} needs --fs")));
     }
     let Some(check) = &args.check else {
@@ -213,6 +224,11 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         note("only the undisturbed run is checked as images; --fs checks all runs");
     }
     Ok(image::run(args, log, check)?)
+}
+
+fn first_given<'a>(options: &[(bool, &'a str)]) -> Option<&'a str> {
+    let given = options.iter().find(|(is_given, _)| *is_given);
+    given.map(|&(_, name)| name)
 }
 
 /// The exit status is the verdict, whether or not anybody reads the report.

@@ -27,6 +27,8 @@ pub(super) struct Entry {
     pub size: u64,
     /// How many bytes lie in pages that hold only zeros.
     pub zeros: u64,
+    /// How many zeros it ends in. A saved recording may lack this.
+    pub zeros_at_end: Option<u64>,
     /// A hash of the data, or of a link's target.
     pub contents: u64,
     /// A hash of the mode, the owner, the number of links and the extended attributes.
@@ -79,6 +81,13 @@ impl Entry {
     pub fn matches(&self, other: &Self) -> bool {
         (self.kind, self.size, self.contents) == (other.kind, other.size, other.contents)
     }
+
+    /// Whether it ends in more zeros than `other` does, by more than chance would explain.
+    fn has_longer_end_of_zeros(&self, other: &Self) -> bool {
+        const BY_CHANCE: u64 = 3;
+        let ends = self.zeros_at_end.zip(other.zeros_at_end);
+        ends.is_some_and(|(own, other)| own.saturating_sub(other) > BY_CHANCE)
+    }
 }
 
 /// A file that the workload or the crash changed, as the crash left it.
@@ -108,7 +117,7 @@ pub enum Condition {
     Empty,
     /// It has bytes, and all are zeros.
     Zeros,
-    /// Some of its pages are zeros that should not be.
+    /// Some of its pages, or its last bytes, are zeros that should not be.
     PartlyZeros,
     /// It is shorter than it will be, and not as it was.
     Short,
@@ -142,15 +151,16 @@ impl Condition {
             };
         };
         let is_like = |other: Option<&Entry>| other.is_some_and(|other| found.matches(other));
-        let usual_zeros = [before, after].into_iter().flatten().map(|one| one.zeros);
-        Some(match (is_like(before), is_like(after), usual_zeros.max()) {
-            (true, true, _) => return None,
-            (true, false, _) => Self::Old,
-            (false, true, _) => Self::Final,
-            (_, _, None) => Self::Temporary,
+        let usual = || [before, after].into_iter().flatten();
+        Some(match (is_like(before), is_like(after)) {
+            (true, true) => return None,
+            (true, false) => Self::Old,
+            (false, true) => Self::Final,
+            _ if before.is_none() && after.is_none() => Self::Temporary,
             _ if found.size == 0 => Self::Empty,
             _ if found.zeros == found.size => Self::Zeros,
-            (_, _, Some(zeros)) if found.zeros > zeros => Self::PartlyZeros,
+            _ if usual().all(|one| found.zeros > one.zeros) => Self::PartlyZeros,
+            _ if usual().all(|one| found.has_longer_end_of_zeros(one)) => Self::PartlyZeros,
             _ if after.is_some_and(|after| found.size < after.size) => Self::Short,
             _ => Self::Mixed,
         })

@@ -140,8 +140,10 @@ impl<'a> Crash<'a> {
         if let Some(complete) = complete {
             return !found.matches(complete);
         }
-        let was_written = self.schedule.writes_back(self.call(file.last_write));
-        let is_in_doubt = file.overwrites || found.zeros > 0;
+        let last_write = self.call(file.last_write);
+        let was_written = self.schedule.writes_back(last_write);
+        let ends_in_zeros = found.zeros_at_end >= Some(last_write.bytes);
+        let is_in_doubt = file.overwrites || found.zeros > 0 || ends_in_zeros;
         found.size < file.end || (is_in_doubt && (self.lost_writes || !was_written))
     }
 

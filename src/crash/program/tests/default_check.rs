@@ -15,7 +15,9 @@ fn the_default_check_takes_old_or_final_contents_and_nothing_else() {
     assert_eq!(complaints(&[("a", 2, "")]), "a is empty");
     assert_eq!(complaints(&[("a", 2, ".....")]), "a is all zeros");
     assert_eq!(complaints(&[("a", 2, "ne.er")]), "a is partly zeros");
+    assert_eq!(complaints(&[("a", 2, "n0000")]), "a is partly zeros");
     assert_eq!(complaints(&[("a", 2, "new")]), "a is incomplete");
+    assert_eq!(complaints(&[("a", 2, "ne0")]), "a is incomplete");
     assert_eq!(complaints(&[("a", 2, "older")]), "a is neither old nor new");
 }
 

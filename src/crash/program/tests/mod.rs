@@ -9,13 +9,15 @@ mod search;
 use super::call::{Call, CallKind, Event};
 use super::tree::{Entry, Tree};
 
-/// Each file is a name, an inode and its contents, in which a dot stands for a page of zeros.
+/// Each file is a name, an inode and its contents, in which a dot stands for a page of zeros, and
+/// a `0` at the end for one zero.
 fn tree(files: &[(&str, u64, &str)]) -> Tree {
     let entry = |&(path, inode, contents): &(&str, u64, &str)| Entry {
         path: path.into(),
         inode,
         size: contents.len() as u64,
         zeros: contents.matches('.').count() as u64,
+        zeros_at_end: Some((contents.len() - contents.trim_end_matches('0').len()) as u64),
         contents: crc32c::crc32c(contents.as_bytes()).into(),
         ..Entry::default()
     };
