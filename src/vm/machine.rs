@@ -42,11 +42,21 @@ impl fmt::Debug for Vm {
 }
 
 /// What the guest knows of its first disk.
-struct DiskFacts {
+pub(crate) struct DiskFacts {
     size: u64,
     block_size: u64,
     is_read_only: bool,
     is_blank: bool,
+}
+
+impl DiskFacts {
+    pub fn explain_failed_mount(&self, error: Error) -> Error {
+        if error.kind() != ErrorKind::Refused || self.is_blank {
+            return error;
+        }
+        let hint = "only a blank disk is formatted; --fs says what this one holds";
+        Error::new(error.kind(), format_args!("{error}\n({hint})"))
+    }
 }
 
 impl Vm {
@@ -71,19 +81,20 @@ impl Vm {
         setup::make_root(&plan, self.guest())?;
         if settings.mounts_at_boot && settings.filesystem.is_some() && !settings.sockets.is_empty()
         {
-            let disk = self.examine_disk()?;
-            if disk.is_blank {
-                self.format_disk(&disk)?;
-            }
-            self.mount_as(disk.is_read_only).map_err(|error| {
-                if error.kind() != ErrorKind::Refused || disk.is_blank {
-                    return error;
-                }
-                let hint = "only a blank disk is formatted; --fs says what this one holds";
-                Error::new(error.kind(), format_args!("{error}\n({hint})"))
-            })?;
+            let disk = self.format_if_blank()?;
+            let mounted = self.mount_as(disk.is_read_only);
+            mounted.map_err(|error| disk.explain_failed_mount(error))?;
         }
         setup::mount_shares(&plan, self.guest())
+    }
+
+    /// Returns the first disk as it was found.
+    pub(crate) fn format_if_blank(&mut self) -> Result<DiskFacts> {
+        let disk = self.examine_disk()?;
+        if disk.is_blank {
+            self.format_disk(&disk)?;
+        }
+        Ok(disk)
     }
 
     pub(super) fn guest(&mut self) -> &mut Guest {

@@ -71,6 +71,9 @@ test_a_wrong_test_is_not_taken_for_a_fault() {
     assert_status 2 crash_test -- cp input a <<<text
     assert_contains "Call the host's $PWD/input" "$stderr"
     assert_contains "does not get this command's standard input" "$stderr"
+    seq 20000 >unknown.img
+    assert_status 2 crash_test --image unknown.img --size 64M -- touch a
+    assert_contains "--fs says what this one holds" "$stderr"
     assert_status 2 crash_test -- touch /tmp/a
     assert_contains "changed nothing" "$stderr"
     assert_status 2 crash_test --timeout 10 -- sleep 1000

@@ -59,8 +59,6 @@ pub struct Entered {
     pub waits: bool,
     /// The size of the file before the call, if there was one.
     old_size: Option<u64>,
-    /// How the file was opened, or is being opened.
-    flags: u64,
 }
 
 pub struct Decoder {
@@ -147,7 +145,6 @@ impl Decoder {
             waits: syncs || call.is_direct,
             call,
             old_size,
-            flags,
         })
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use super::CrashTest;
 use super::atomic_save::AtomicSave;
-use super::guest::{Answer, Guest, Visit};
+use super::guest::{Answer, Guest, ShownState};
 use super::plan::Timeline;
 use super::report::{FailureKind, StateName};
 use super::tree::Tree;
@@ -48,7 +48,7 @@ impl Verdicts {
 }
 
 /// A disk on which the states of one run are shown.
-pub(super) struct Stage<'a> {
+pub(super) struct RunDisk<'a> {
     live: LiveDisk<'a>,
     timeline: &'a Timeline<'a>,
 }
@@ -60,21 +60,21 @@ pub(super) struct Checker<'a> {
     server: &'a Server,
 }
 
-impl<'a> Stage<'a> {
+impl<'a> RunDisk<'a> {
     pub fn new(server: &'a Server, replay: &'a Replay, timeline: &'a Timeline<'a>) -> Result<Self> {
         let live = LiveDisk::new(replay, server.inner_disk())?;
         Ok(Self { live, timeline })
     }
 
     /// Puts the disk in a state, and returns what a guest needs to know of it.
-    pub fn show(&mut self, state: &State) -> Result<Visit<'a>> {
+    pub fn show(&mut self, state: &State) -> Result<ShownState<'a>> {
         self.live.show(state)?;
         let timeline = self.timeline;
         let name = StateName {
             run: Some(timeline.run.number),
             state: state.clone(),
         };
-        Ok(Visit {
+        Ok(ShownState {
             name: name.to_string(),
             marks: timeline.marks(timeline.done(state)).collect(),
             known: Vec::new(),
@@ -106,27 +106,27 @@ impl<'a> Checker<'a> {
     /// Mounts a state, and checks it unless `verdicts` has one with the same files and marks.
     pub fn judge(
         &mut self,
-        stage: &mut Stage<'_>,
+        disk: &mut RunDisk<'_>,
         state: &State,
         verdicts: &Verdicts,
     ) -> Result<Outcome> {
-        let mut visit = stage.show(state)?;
+        let mut shown = disk.show(state)?;
         let mut hasher = DefaultHasher::new();
         match self.test.check {
-            Some(_) => visit.marks.hash(&mut hasher),
-            None => stage.timeline.after.digest.hash(&mut hasher),
+            Some(_) => shown.marks.hash(&mut hasher),
+            None => disk.timeline.after.digest.hash(&mut hasher),
         }
         let context = hasher.finish();
         if let Some(known) = lock(&verdicts.0)
             .get(&context)
             .filter(|_| !self.test.thorough)
         {
-            visit.known = known.keys().copied().take(MAX_KNOWN).collect();
+            shown.known = known.keys().copied().take(MAX_KNOWN).collect();
         }
-        let answer = self.ask(|guest| guest.visit(&visit))?;
+        let answer = self.ask(|guest| guest.visit(&shown))?;
         let digest = answer.digest.filter(|_| answer.broken.is_none());
         let is_known = answer.tree.is_none();
-        let failure = self.verdict(answer, stage.timeline).map(Arc::new);
+        let failure = self.verdict(answer, disk.timeline).map(Arc::new);
         let Some(key) = digest else {
             return Ok(Outcome { digest, failure });
         };
@@ -157,16 +157,16 @@ impl<'a> Checker<'a> {
     }
 
     /// The files in a state, or else why there are none.
-    pub fn list(&mut self, stage: &mut Stage<'_>, state: &State) -> Result<Result<Tree, String>> {
-        let visit = stage.show(state)?;
-        let answer = self.ask(|guest| guest.list(&visit))?;
+    pub fn list(&mut self, disk: &mut RunDisk<'_>, state: &State) -> Result<Result<Tree, String>> {
+        let shown = disk.show(state)?;
+        let answer = self.ask(|guest| guest.list(&shown))?;
         Ok(answer.tree.ok_or(answer.broken.unwrap_or_default()))
     }
 
     /// Whether the user's check passes with the marks of `state` and no files at all.
-    pub fn passes_without_files(&mut self, stage: &mut Stage<'_>, state: &State) -> Result<bool> {
-        let visit = stage.show(state)?;
-        Ok(self.ask(|guest| guest.check_empty_folder(&visit))?.status == Some(0))
+    pub fn passes_without_files(&mut self, disk: &mut RunDisk<'_>, state: &State) -> Result<bool> {
+        let shown = disk.show(state)?;
+        Ok(self.ask(|guest| guest.check_empty_folder(&shown))?.status == Some(0))
     }
 
     /// A guest that hangs or dies over a state is taken for a failure of the filesystem.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::CrashTest;
-use super::checker::{Checker, Outcome, Stage, Verdict};
+use super::checker::{Checker, Outcome, RunDisk, Verdict};
 use super::fix::{self, Clues, pattern};
 use super::plan::{Task, Timeline};
 use super::recording::Recording;
@@ -40,8 +40,8 @@ pub(super) fn failures(
         let mut found = None;
         if alike.verdict.kind != FailureKind::Filesystem {
             let replay = recording.replay(timeline.run)?;
-            let mut stage = Stage::new(checker.server(), &replay, timeline)?;
-            found = checker.list(&mut stage, &alike.task.state)?.ok();
+            let mut disk = RunDisk::new(checker.server(), &replay, timeline)?;
+            found = checker.list(&mut disk, &alike.task.state)?.ok();
         }
         let failure = describe(test, timeline, &alike, found.as_ref());
         let cause = match failure.fix.first() {

@@ -55,7 +55,7 @@ enum Line {
 }
 
 /// What a check is told of a state.
-pub(super) struct Visit<'a> {
+pub(super) struct ShownState<'a> {
     pub name: String,
     pub marks: Vec<&'a str>,
     /// The digests of the trees that need no check.
@@ -96,22 +96,22 @@ impl<'a> Guest<'a> {
     }
 
     /// Mounts the state and lists it. A tree that is not known is checked, if there is a check.
-    pub fn visit(&mut self, visit: &Visit<'_>) -> Result<Answer> {
+    pub fn visit(&mut self, shown: &ShownState<'_>) -> Result<Answer> {
         let check = self.script(&self.test.check);
-        self.ask_with_script(self.step_in("visit", visit).args(check))
+        self.ask_with_script(self.step_in("visit", shown).args(check))
     }
 
-    pub fn list(&mut self, visit: &Visit<'_>) -> Result<Answer> {
-        self.ask(self.step_in("visit", visit), OWN_TIMEOUT)
+    pub fn list(&mut self, shown: &ShownState<'_>) -> Result<Answer> {
+        self.ask(self.step_in("visit", shown), OWN_TIMEOUT)
     }
 
-    pub fn check_empty_folder(&mut self, visit: &Visit<'_>) -> Result<Answer> {
+    pub fn check_empty_folder(&mut self, shown: &ShownState<'_>) -> Result<Answer> {
         let check = self.script(&self.test.check);
-        self.ask_with_script(self.step_in("check-empty", visit).args(check))
+        self.ask_with_script(self.step_in("check-empty", shown).args(check))
     }
 
-    pub fn open(&mut self, visit: &Visit<'_>) -> Result {
-        self.ask_patiently(self.step_in("open", visit))
+    pub fn open(&mut self, shown: &ShownState<'_>) -> Result {
+        self.ask_patiently(self.step_in("open", shown))
     }
 
     fn script(&self, script: &Option<String>) -> Option<String> {
@@ -126,15 +126,15 @@ impl<'a> Guest<'a> {
             .current_dir("/")
     }
 
-    fn step_in(&self, name: &str, visit: &Visit<'_>) -> Command {
-        let known: Vec<String> = visit.known.iter().map(u64::to_string).collect();
+    fn step_in(&self, name: &str, shown: &ShownState<'_>) -> Command {
+        let known: Vec<String> = shown.known.iter().map(u64::to_string).collect();
         let mut input = known.join(" ") + "\n";
-        for mark in &visit.marks {
+        for mark in &shown.marks {
             input += mark;
             input.push('\n');
         }
         self.step(name)
-            .env("RADIXBLK_STATE", &visit.name)
+            .env("RADIXBLK_STATE", &shown.name)
             .stdin(input)
     }
 
@@ -173,7 +173,7 @@ impl<'a> Guest<'a> {
             // An oops kills the process that it happens in.
             let (kind, message) = match output.status {
                 128.. => (ErrorKind::VmFailed, self.kernel_fault()),
-                _ => (ErrorKind::Refused, answer.output.trim_end().to_owned()),
+                _ => (ErrorKind::Refused, without_tool_name(&answer.output)),
             };
             return Err(Error::new(kind, message));
         }
@@ -189,6 +189,11 @@ impl<'a> Guest<'a> {
         }
         Ok(answer)
     }
+}
+
+/// The user never asked for the tool, so its name says nothing.
+fn without_tool_name(complaint: &str) -> String {
+    complaint.trim_end().replacen("radixblk-crash: ", "", 1)
 }
 
 impl Answer {

@@ -4,7 +4,7 @@
 use super::CrashTest;
 use super::atomic_save::AtomicSave;
 use super::call::{CallKind, END_MARK};
-use super::checker::{Checker, Stage, Verdict, Verdicts};
+use super::checker::{Checker, RunDisk, Verdict, Verdicts};
 use super::guest::quote_output;
 use super::plan::Timeline;
 use super::recording::{Recording, Run};
@@ -25,9 +25,9 @@ pub(super) fn run(
     let start = State::at(timelines[0].start);
     let end = State::at(log.entries.len());
 
-    let mut stage = Stage::new(checker.server(), &replay, &timelines[0])?;
+    let mut disk = RunDisk::new(checker.server(), &replay, &timelines[0])?;
     let mut list = |state: &State, moment: &str| {
-        checker.list(&mut stage, state)?.map_err(|cause| {
+        checker.list(&mut disk, state)?.map_err(|cause| {
             let name = test.filesystem_name();
             Error::invalid_input(format!("the disk holds no sound {name} {moment}\n{cause}"))
         })
@@ -43,16 +43,16 @@ pub(super) fn run(
         Some(after) => after.clone(),
         None => list(&end, "at the end of the log")?,
     };
-    drop(stage);
+    drop(disk);
     for timeline in timelines.iter_mut() {
         timeline.before = before.clone();
         timeline.after = timeline.run.after.as_ref().unwrap_or(&after).clone();
     }
 
     let first = &timelines[0];
-    let mut stage = Stage::new(checker.server(), &replay, first)?;
+    let mut disk = RunDisk::new(checker.server(), &replay, first)?;
     for (state, is_end) in [(&end, true), (&start, false)] {
-        let outcome = checker.judge(&mut stage, state, &Verdicts::default())?;
+        let outcome = checker.judge(&mut disk, state, &Verdicts::default())?;
         if let Some(verdict) = outcome.failure {
             return Err(Error::invalid_input(unsound(test, &verdict, first, is_end)));
         }
@@ -66,7 +66,7 @@ pub(super) fn run(
                     .into(),
             );
         }
-    } else if test.only.is_none() && checker.passes_without_files(&mut stage, &end)? {
+    } else if test.only.is_none() && checker.passes_without_files(&mut disk, &end)? {
         warnings.push(format!(
             "the check also passes on an empty folder, so it would not notice if all were lost; \
              it can ask for more once $RADIXBLK_MARKS holds the mark \"{END_MARK}\""

@@ -29,12 +29,10 @@ pub(super) fn record(test: &CrashTest) -> Result<Recording> {
     test.tell(Phase::Preparing);
     let server = test.server.clone().start()?;
     let mut guest = Guest::boot(test, &server.disk())?;
-    if server.disk().stat()?.data_bytes == 0 && test.server.config.base.is_none() {
-        guest.vm.format()?;
-    }
+    let disk = guest.vm.format_if_blank()?;
     let answer = guest.set_up().map_err(|error| match error.kind() {
         // The mount options are wrong, or the image holds another filesystem.
-        ErrorKind::Refused => Error::invalid_input(error),
+        ErrorKind::Refused => Error::invalid_input(disk.explain_failed_mount(error)),
         _ => error,
     })?;
     if answer.is_late || answer.timed_out || answer.status.is_some_and(|status| status != 0) {

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Instant;
 
-use super::checker::{Checker, Outcome, Stage, Verdicts};
+use super::checker::{Checker, Outcome, RunDisk, Verdicts};
 use super::plan::{self, Ends, Inside, Task, Timeline};
 use super::recording::Recording;
 use super::report::{Coverage, FailureKind, Phase, Report, RunCoverage, StateName};
@@ -264,9 +264,9 @@ impl<'a> Queue<'a> {
         let mut next = self.take();
         while let Some(&Task { run, .. }) = next {
             let replay = recording.replay(timelines[run].run)?;
-            let mut stage = Stage::new(checker.server(), &replay, &timelines[run])?;
+            let mut disk = RunDisk::new(checker.server(), &replay, &timelines[run])?;
             while let Some(task) = next.filter(|task| task.run == run) {
-                report(task, checker.judge(&mut stage, &task.state, verdicts)?);
+                report(task, checker.judge(&mut disk, &task.state, verdicts)?);
                 next = self.take();
             }
         }

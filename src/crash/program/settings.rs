@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::checker::Stage;
+use super::checker::RunDisk;
 use super::guest::Guest;
 use super::plan::Timeline;
 use super::recording::{Recording, Run};
@@ -251,7 +251,7 @@ impl CrashTest {
         let timeline = Timeline::new(run, replay.log(), None)?;
         let server = server_for(&replay)?;
         let mut guest = Guest::boot(&test, &server.disk())?;
-        guest.open(&Stage::new(&server, &replay, &timeline)?.show(&task.state)?)?;
+        guest.open(&RunDisk::new(&server, &replay, &timeline)?.show(&task.state)?)?;
         visit(&mut guest.vm)
     }
 
