@@ -43,7 +43,7 @@ fn main() -> ExitCode {
         "agent" => serve::serve(),
         "mark" => questions::mark(&arguments),
         "modprobe" => modules::modprobe(&arguments),
-        "radixblk-crash" => crash::main(&arguments),
+        "radixblk-crash" => return crash::main(&arguments),
         _ => Err(io::Error::other("the agent has no such tool")),
     };
     result.unwrap_or_else(|error| {

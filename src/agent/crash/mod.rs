@@ -41,7 +41,15 @@ fn top() -> &'static Path {
     Path::new(&*TOP)
 }
 
-pub fn main(arguments: &[OsString]) -> io::Result<ExitCode> {
+/// An error is printed without the tool's name, since the host passes it on as its own.
+pub fn main(arguments: &[OsString]) -> ExitCode {
+    run_step(arguments).unwrap_or_else(|error| {
+        eprintln!("{error}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run_step(arguments: &[OsString]) -> io::Result<ExitCode> {
     let unknown = || io::Error::other("this tool is for `radixblk crash-test` alone");
     let (step, rest) = arguments.split_first().ok_or_else(unknown)?;
     if step == "traced" {

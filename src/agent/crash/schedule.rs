@@ -4,10 +4,9 @@
 //! makes those choices for it, so it adds no behaviour that a real machine cannot show.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::Path;
 
 use super::decode::Call;
 use super::slow_disk::SlowDisk;
@@ -110,7 +109,12 @@ impl Schedule {
     pub fn finish(&mut self) -> io::Result<()> {
         self.slow_disk = None;
         // A sync starts a commit while its data is on the way, and either could be first.
-        write_back_all_files(super::top())?;
+        tree::walk(super::top(), |path, metadata| {
+            if metadata.is_file() {
+                sys::write_back(&File::open(path)?, WHOLE_FILE, true)?;
+            }
+            Ok(())
+        })?;
         self.sync()
     }
 
@@ -155,18 +159,4 @@ impl Schedule {
             .set_permissions(self.top.metadata()?.permissions())?;
         self.top.sync_all()
     }
-}
-
-/// One file after the other, in the order of their names.
-fn write_back_all_files(folder: &Path) -> io::Result<()> {
-    let mut unvisited = tree::names_in(folder)?;
-    while let Some(path) = unvisited.pop() {
-        let metadata = fs::symlink_metadata(&path)?;
-        if metadata.is_dir() {
-            unvisited.extend(tree::names_in(&path)?);
-        } else if metadata.is_file() {
-            sys::write_back(&File::open(&path)?, WHOLE_FILE, true)?;
-        }
-    }
-    Ok(())
 }

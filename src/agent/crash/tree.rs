@@ -32,40 +32,35 @@ pub fn list(root: &Path) -> io::Result<Tree> {
     let mut digest = DefaultHasher::new();
     let mut entries = Vec::new();
     let mut buffer = vec![0; BUFFER_SIZE];
-    let mut unvisited = names_in(root).map_err(|error| at(root, error))?;
-    while let Some(path) = unvisited.pop() {
-        let name = path.strip_prefix(root).unwrap_or(&path);
-        let mut visit = || {
-            let metadata = fs::symlink_metadata(&path)?;
-            let mut contents = Contents::default();
-            let kind = if metadata.is_dir() {
-                unvisited.extend(names_in(&path)?);
-                "folder"
-            } else if metadata.is_file() {
-                contents = read_contents(&path, metadata.len(), &mut buffer)?;
-                "file"
-            } else if metadata.is_symlink() {
-                contents.hash = hash_of(fs::read_link(&path)?.as_os_str());
-                "symlink"
-            } else {
-                "special"
-            };
-            let size = if metadata.is_dir() { 0 } else { metadata.len() };
-            let attributes = hash_attributes(&path, &metadata)?;
-            (name, size, contents.hash, attributes).hash(&mut digest);
-            let entry = Object::default()
-                .path("path", name)
-                .text("kind", kind)
-                .value("inode", metadata.ino())
-                .value("size", size)
-                .value("zeros", contents.zeros)
-                .value("zeros_at_end", contents.zeros_at_end)
-                .value("contents", contents.hash)
-                .value("attributes", attributes);
-            Ok(entry.finish())
+    walk(root, |path, metadata| {
+        let name = path.strip_prefix(root).unwrap_or(path);
+        let mut contents = Contents::default();
+        let kind = if metadata.is_dir() {
+            "folder"
+        } else if metadata.is_file() {
+            contents = read_contents(path, metadata.len(), &mut buffer)?;
+            "file"
+        } else if metadata.is_symlink() {
+            contents.hash = hash_of(fs::read_link(path)?.as_os_str());
+            "symlink"
+        } else {
+            "special"
         };
-        entries.push(visit().map_err(|error| at(name, error))?);
-    }
+        let size = if metadata.is_dir() { 0 } else { metadata.len() };
+        let attributes = hash_attributes(path, metadata)?;
+        (name, size, contents.hash, attributes).hash(&mut digest);
+        let entry = Object::default()
+            .path("path", name)
+            .text("kind", kind)
+            .value("inode", metadata.ino())
+            .value("size", size)
+            .value("zeros", contents.zeros)
+            .value("zeros_at_end", contents.zeros_at_end)
+            .value("contents", contents.hash)
+            .value("attributes", attributes);
+        entries.push(entry.finish());
+        Ok(())
+    })?;
     let digest = digest.finish();
     let json = Object::default()
         .value("digest", digest)
@@ -74,12 +69,30 @@ pub fn list(root: &Path) -> io::Result<Tree> {
     Ok(Tree { digest, json })
 }
 
+/// Visits all that is below `root`, in the order of the names. An error names its path.
+pub fn walk(
+    root: &Path,
+    mut visit: impl FnMut(&Path, &Metadata) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut unvisited = names_in(root).map_err(|error| at(root, error))?;
+    while let Some(path) = unvisited.pop() {
+        let visited = fs::symlink_metadata(&path).and_then(|metadata| {
+            if metadata.is_dir() {
+                unvisited.extend(names_in(&path)?);
+            }
+            visit(&path, &metadata)
+        });
+        visited.map_err(|error| at(path.strip_prefix(root).unwrap_or(&path), error))?;
+    }
+    Ok(())
+}
+
 fn at(path: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
 /// The paths in a folder, from the last to the first.
-pub fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = Vec::new();
     for entry in fs::read_dir(folder)? {
         paths.push(entry?.path());
@@ -118,7 +131,8 @@ fn read_contents(path: &Path, size: u64, buffer: &mut [u8]) -> io::Result<Conten
         .custom_flags(O_NOATIME)
         .open(path)?;
     let mut hasher = DefaultHasher::new();
-    let (mut zeros, mut zeros_at_end) = (size, size);
+    let mut zeros = size;
+    let mut zeros_at_end = size;
     let mut offset = 0;
     while let Some(data) = sys::next_data(&file, offset)? {
         offset = data.start - data.start % PAGE_SIZE;
@@ -126,15 +140,19 @@ fn read_contents(path: &Path, size: u64, buffer: &mut [u8]) -> io::Result<Conten
         while offset < end {
             let len = buffer.len().min((end - offset) as usize);
             file.read_exact_at(&mut buffer[..len], offset)?;
+            let mut last_page = None;
             for page in buffer[..len].chunks(PAGE_SIZE as usize) {
                 if page != &[0; PAGE_SIZE as usize][..page.len()] {
                     hasher.write_u64(offset);
                     hasher.write(page);
                     zeros -= page.len() as u64;
-                    let last = page.iter().rposition(|&byte| byte != 0).unwrap_or(0);
-                    zeros_at_end = size - (offset + last as u64 + 1);
+                    last_page = Some((offset, page));
                 }
                 offset += page.len() as u64;
+            }
+            if let Some((start, page)) = last_page {
+                let last = page.iter().rposition(|&byte| byte != 0).unwrap_or(0);
+                zeros_at_end = size - (start + last as u64 + 1);
             }
         }
         if offset >= size {

@@ -173,7 +173,7 @@ impl<'a> Guest<'a> {
             // An oops kills the process that it happens in.
             let (kind, message) = match output.status {
                 128.. => (ErrorKind::VmFailed, self.kernel_fault()),
-                _ => (ErrorKind::Refused, without_tool_name(&answer.output)),
+                _ => (ErrorKind::Refused, answer.output.trim_end().to_owned()),
             };
             return Err(Error::new(kind, message));
         }
@@ -189,11 +189,6 @@ impl<'a> Guest<'a> {
         }
         Ok(answer)
     }
-}
-
-/// The user never asked for the tool, so its name says nothing.
-fn without_tool_name(complaint: &str) -> String {
-    complaint.trim_end().replacen("radixblk-crash: ", "", 1)
 }
 
 impl Answer {
