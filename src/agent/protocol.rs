@@ -15,6 +15,8 @@ pub const BOOT_MODULES: &str = "/lib/modules/order";
 /// The virtiofs tag of the host's files.
 pub const HOST_TAG: &str = "host";
 pub const FIRST_DISK: &str = "/dev/vda";
+/// In a traced call, this stands for the path of a file that was made with `O_TMPFILE`.
+pub const UNNAMED: &str = "(unnamed)";
 
 wire_enums! {
     /// A message from the host.

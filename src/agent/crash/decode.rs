@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use super::sys::{Pid, Syscall};
 use super::syscalls::{self, O_CREAT, O_TMPFILE, O_TRUNC, Offset, OpenFlags, PathAt, Shape};
 use super::top;
+use crate::protocol::UNNAMED;
 
 const AT_FDCWD: i32 = -100;
 const O_ACCMODE: u64 = 3;
@@ -22,8 +23,6 @@ const O_DIRECT: u64 = 0o40_000;
 const RWF_DSYNC_OR_SYNC: u64 = 2 | 4;
 const RWF_APPEND: u64 = 16;
 const PATH_MAX: usize = 4096;
-/// Stands for the path of a file that was made with `O_TMPFILE`.
-const UNNAMED: &str = "(unnamed)";
 /// The errors that come from the disk or the filesystem: EIO, ENOSPC, EROFS, EBADMSG, EUCLEAN.
 const STORAGE_ERRORS: [i64; 5] = [5, 28, 30, 74, 117];
 

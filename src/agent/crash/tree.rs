@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::json::Object;
 use super::sys;
+use crate::Context;
 
 const PAGE_SIZE: u64 = 4096;
 const BUFFER_SIZE: usize = 128 << 10;
@@ -74,7 +75,7 @@ pub fn walk(
     root: &Path,
     mut visit: impl FnMut(&Path, &Metadata) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut unvisited = names_in(root).map_err(|error| at(root, error))?;
+    let mut unvisited = names_in(root).context(root.display())?;
     while let Some(path) = unvisited.pop() {
         let visited = fs::symlink_metadata(&path).and_then(|metadata| {
             if metadata.is_dir() {
@@ -82,13 +83,9 @@ pub fn walk(
             }
             visit(&path, &metadata)
         });
-        visited.map_err(|error| at(path.strip_prefix(root).unwrap_or(&path), error))?;
+        visited.context(path.strip_prefix(root).unwrap_or(&path).display())?;
     }
     Ok(())
-}
-
-fn at(path: &Path, error: io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
 /// The paths in a folder, from the last to the first.

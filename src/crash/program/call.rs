@@ -5,6 +5,8 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use crate::vm::protocol::UNNAMED;
+
 /// A system call that changed the folder under test or made part of it durable.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -85,9 +87,6 @@ pub enum Event {
 
 /// The mark that follows a workload's successful end.
 pub const END_MARK: &str = "end";
-
-/// What the guest gives as the path of a file that was made with `O_TMPFILE`.
-const UNNAMED: &str = "(unnamed)";
 
 impl Call {
     /// The name that the call leaves the file with.

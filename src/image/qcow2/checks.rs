@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::{Place, Qcow2};
 use crate::image::error::{Error, Problem};
+use crate::util::is_zeros;
 
 impl Qcow2 {
     /// With this, a walk over all the tables takes no longer than reading the file.
@@ -68,7 +69,7 @@ impl Qcow2 {
         let block = super::entries(&entry).next().unwrap_or(0) & !511;
         // Refcounts of less than a byte are taken with their neighbours, which is near enough.
         let at = block.saturating_add(cluster % in_each_block * bits / 8);
-        let is_zero = |count: Vec<u8>| count.iter().all(|&byte| byte == 0);
+        let is_zero = |count: Vec<u8>| is_zeros(&count);
         block != 0 && !self.file.bytes(at, bits.div_ceil(8)).is_ok_and(is_zero)
     }
 

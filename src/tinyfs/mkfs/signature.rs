@@ -1,5 +1,7 @@
 //! Tells what a device holds from its first blocks, so that a person can be asked before it is lost.
 
+use crate::util::is_zeros;
+
 /// Where a format keeps its magic bytes. Those that look like a boot sector come before that.
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
     (0, b"tiny", "a tinyfs filesystem"),
@@ -27,6 +29,5 @@ pub fn identify(start: &[u8]) -> Option<&'static str> {
             return Some(description);
         }
     }
-    let is_blank = start.iter().all(|&byte| byte == 0);
-    (!is_blank).then_some("data of an unknown kind")
+    (!is_zeros(start)).then_some("data of an unknown kind")
 }

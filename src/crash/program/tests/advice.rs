@@ -6,8 +6,11 @@ use crate::crash::program::save_style;
 use crate::crash::program::schedule::Schedule;
 use crate::crash::program::unsynced::Crash;
 
-/// The fix for a crash at the end of `script`.
-fn advice(script: &str, [before, after, found]: [&[(&str, u64, &str)]; 3]) -> String {
+/// The files before the workload, after it, and as the crash left them.
+type Trees<'a> = [&'a [(&'a str, u64, &'a str)]; 3];
+
+/// The fixes for a crash at the end of `script`.
+fn fixes(script: &str, [before, after, found]: Trees<'_>, clues: &Clues<'_>) -> Vec<String> {
     let events = events(script);
     let crash = Crash {
         schedule: &Schedule::EarlyNames,
@@ -18,13 +21,17 @@ fn advice(script: &str, [before, after, found]: [&[(&str, u64, &str)]; 3]) -> St
         after: &tree(after),
         found: &tree(found),
     };
+    let fixes = fix::suggest(&crash, &crash.dirty(), clues);
+    fixes.iter().map(ToString::to_string).collect()
+}
+
+/// The fixes in one line, after a user's check that failed silently.
+fn advice(script: &str, trees: Trees<'_>) -> String {
     let clues = Clues {
         output: "",
         is_default: false,
     };
-    let fixes = fix::suggest(&crash, &crash.dirty(), &clues);
-    let fixes: Vec<String> = fixes.iter().map(ToString::to_string).collect();
-    fixes.join("; ")
+    fixes(script, trees, &clues).join("; ")
 }
 
 #[test]
@@ -140,21 +147,14 @@ fn no_fsync_is_advised_where_none_would_help() {
 
 #[test]
 fn a_lost_file_that_the_default_check_does_not_mind_is_not_blamed() {
-    let events = events("create swap 3; write swap 3; rename a 1 a~; create a 2");
-    let crash = Crash {
-        schedule: &Schedule::EarlyNames,
-        events: &events,
-        done: events.len(),
-        lost_writes: false,
-        before: &tree(&[("a", 1, "old")]),
-        after: &tree(&[("a", 2, "new")]),
-        found: &tree(&[("a~", 1, "old"), ("swap", 3, "")]),
-    };
+    let script = "create swap 3; write swap 3; rename a 1 a~; create a 2";
+    let (old, new) = (&[("a", 1, "old")][..], &[("a", 2, "new")][..]);
+    let found = &[("a~", 1, "old"), ("swap", 3, "")];
     let clues = Clues {
         output: "a is missing",
         is_default: true,
     };
-    let fix = fix::suggest(&crash, &crash.dirty(), &clues)[0].to_string();
+    let fix = &fixes(script, [old, new, found], &clues)[0];
     assert!(fix.ends_with("killed after `rename a to a~`"), "{fix}");
 }
 
