@@ -6,6 +6,7 @@
 // |---|---|
 // | The user describes the test. | `settings`, `host_paths` |
 // | A guest runs the workload under several timings. | `record`, with the terms of `trace` |
+// | Each call is traced to its place in the source. | `locate` |
 // | The steps below are put together, for folders or for images. | `examine` |
 // | A source names the states that a power cut could leave. | `states` |
 // | A judge says whether one state is good. | `judge` |
@@ -18,6 +19,7 @@ mod examine;
 mod explain;
 mod host_paths;
 mod judge;
+mod locate;
 mod record;
 mod report;
 mod search;
@@ -30,6 +32,7 @@ mod tests;
 mod trace;
 
 pub use explain::{Condition, FileReport, Fix};
+pub use locate::Frame;
 pub use record::Recording;
 #[cfg(feature = "harness")]
 pub(crate) use report::describe_state;

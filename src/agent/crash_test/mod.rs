@@ -7,6 +7,7 @@
 //! | `listing`, `hash` | list and digest the files |
 //! | `record` | run the workload, and tell each of its calls |
 //! | `tracer`, `syscalls`, `decode`, `paths` | stop at the calls that matter, and understand them |
+//! | `stack` | save where in the workload a call was made |
 //! | `timing` | make the kernel write back and commit between those calls |
 //! | `slow_disk`, `standstill` | hold each file's data back until something waits for it |
 
@@ -17,6 +18,7 @@ mod mount;
 mod paths;
 mod record;
 mod slow_disk;
+mod stack;
 mod standstill;
 mod supervise;
 mod syscalls;

@@ -4,6 +4,7 @@
 //! This file has the messages, and `wire` their bytes. `steps` and `trace` have what they carry in
 //! a crash test, and `tunnel` has both ends of a connection to a published port.
 
+pub mod stack;
 pub mod steps;
 pub mod trace;
 pub mod tunnel;

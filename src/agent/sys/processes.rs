@@ -141,3 +141,19 @@ pub fn install_seccomp_filter(instructions: &[Instruction]) -> io::Result<()> {
     let again = |_| call(PRCTL, [SET_NO_NEW_PRIVS, 1]).and_then(|_| install());
     install().or_else(again).map(drop)
 }
+
+/// A stopped thread's `user_regs_struct`, and as many words from its stack pointer upwards as are
+/// mapped and fit into `buffer`.
+pub fn registers_and_stack(thread: Pid, buffer: &mut [u64]) -> io::Result<([u64; 27], &[u64])> {
+    const GET_REGISTERS: c_long = 12;
+    const PROCESS_VM_READV: c_long = 310;
+    let (thread, mut registers) = (c_long::from(thread), [0_u64; 27]);
+    // SAFETY: the kernel fills a `user_regs_struct`, which is 27 words.
+    check(unsafe { syscall(PTRACE, GET_REGISTERS, thread, 0_i64, registers.as_mut_ptr()) })?;
+    let size = size_of_val(buffer) as u64;
+    let (ours, theirs) = ([buffer.as_mut_ptr() as u64, size], [registers[19], size]);
+    let (ours, theirs) = (ours.as_ptr(), theirs.as_ptr());
+    // SAFETY: each array is an `iovec`, and the one that the kernel writes through is `buffer`.
+    let read = unsafe { syscall(PROCESS_VM_READV, thread, ours, 1_i64, theirs, 1_i64, 0_i64) };
+    Ok((registers, &buffer[..read.max(0) as usize / 8]))
+}
