@@ -4,6 +4,7 @@ mod advice;
 mod default_check;
 mod hash;
 mod host_paths;
+mod locate;
 mod logs;
 mod recording;
 mod search;

@@ -22,6 +22,7 @@ fn package_of(program: &str) -> Option<&str> {
         "btrfs" | "mkfs.btrfs" => "btrfs-progs",
         "debugfs" | "e2fsck" | "filefrag" | "fsck.ext4" | "mke2fs" | "mkfs.ext4" => "e2fsprogs",
         "getfattr" | "setfattr" => "attr",
+        "go" => "golang-go",
         "mattrib" | "mcopy" | "mformat" | "mmd" => "mtools",
         "mkfs.xfs" | "xfs_io" | "xfs_repair" => "xfsprogs",
         "qemu-img" | "qemu-io" | "qemu-nbd" => "qemu-utils",
