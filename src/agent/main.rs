@@ -45,6 +45,7 @@ fn main() -> ExitCode {
         "agent" => serve::serve(),
         "mark" => questions::mark(&arguments),
         "modprobe" => modules::modprobe(&arguments),
+        "radixblk-serving" => crash_test::serve(&arguments),
         crash_test::TRACED => crash_test::become_traced(&arguments),
         _ => Err(io::Error::other("the agent has no such tool")),
     };

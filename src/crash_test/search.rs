@@ -10,10 +10,10 @@ use std::sync::{Mutex, mpsc};
 use std::time::Instant;
 use std::{iter, thread};
 
+use super::Coverage;
 use super::judge::{Judge, Outcome};
-use super::states::{Selection, Source, Task};
-use super::{Coverage, CrashTest, FailureKind, Phase};
-use crate::error::{Error, Result};
+use super::states::{Source, Task};
+use crate::error::Result;
 use crate::util::lock;
 use crate::writelog::Loss;
 
@@ -38,7 +38,7 @@ impl Shard {
     }
 
     /// How many of the first `total` pieces it owns.
-    fn share_of(self, total: usize) -> usize {
+    pub fn share_of(self, total: usize) -> usize {
         total / self.count + usize::from(self.index <= total % self.count)
     }
 }
@@ -62,11 +62,15 @@ impl FromStr for Shard {
     }
 }
 
-/// A search, and what it has done so far.
-pub struct Search<'a> {
-    test: &'a CrashTest,
+/// A search, and what it has done so far. It can pause, and go on later.
+#[derive(Default)]
+pub struct Search {
     /// The states that were taken from the source, and whose outcomes have not been counted.
     taken: VecDeque<Task>,
+    /// How many states have been given to a job.
+    started: usize,
+    /// The outcomes that wait for an earlier one, by their numbers.
+    early: BTreeMap<usize, Result<Outcome>>,
     /// In the order in which the states were taken.
     pub outcomes: Vec<(Task, Outcome)>,
     pub coverage: Coverage,
@@ -74,103 +78,104 @@ pub struct Search<'a> {
     identities: [HashSet<(u64, u64)>; 2],
 }
 
-pub fn search<'a>(
-    test: &'a CrashTest,
-    source: &mut dyn Source,
-    judges: &mut [impl Judge],
-) -> Result<Search<'a>> {
-    let (began, jobs) = (Instant::now(), judges.len());
-    let (to_jobs, tasks) = mpsc::channel::<(usize, Task)>();
-    let (to_search, results) = mpsc::channel();
-    let (tasks, lookahead) = (Mutex::new(tasks), LOOKAHEAD.max(2 * jobs));
-    let mut search = Search {
-        test,
-        taken: VecDeque::new(),
-        outcomes: Vec::new(),
-        coverage: Coverage::default(),
-        identities: Default::default(),
-    };
-    thread::scope(|scope| {
-        for judge in judges {
-            let (next, to_search) = (|| lock(&tasks).recv(), to_search.clone());
-            scope.spawn(move || {
-                while let Ok((number, task)) = next() {
-                    let outcome = catch_unwind(AssertUnwindSafe(|| judge.judge(&task)));
-                    let _ = to_search.send((number, outcome));
-                }
-            });
-        }
-        // The jobs end when this closure does, and takes `to_jobs` with it.
-        let to_jobs = to_jobs;
-        let (mut started, mut busy, mut early) = (0, 0, BTreeMap::new());
-        loop {
-            search.take_states(source, lookahead);
-            while busy < jobs
-                && let Some(task) = search.taken.get(started - search.outcomes.len())
-            {
-                let _ = to_jobs.send((started, task.clone()));
-                (started, busy) = (started + 1, busy + 1);
-            }
-            if busy == 0 {
-                return Ok(());
-            }
-            let (number, outcome) = results.recv().expect("this thread has a sender");
-            busy -= 1;
-            let outcome = outcome.unwrap_or_else(|panic| resume_unwind(panic));
-            early.insert(number, outcome?);
-            while let Some(outcome) = early.remove(&search.outcomes.len()) {
-                if search.count(source, outcome) {
-                    return Ok::<_, Error>(());
-                }
-                search.take_states(source, lookahead);
-            }
-        }
-    })?;
-    search.coverage.left_out = search.taken.len() + source.remaining();
-    search.coverage.seconds = began.elapsed().as_secs_f64();
-    Ok(search)
+/// Where a search pauses at the latest.
+#[derive(Clone, Copy)]
+pub struct Limit {
+    /// How many more states it may judge.
+    pub states: usize,
+    pub time: Option<Instant>,
 }
 
-impl Search<'_> {
-    /// How many more states this shard may judge.
-    fn budget(&self) -> usize {
-        let Selection { shard, states, .. } = self.test.selection;
-        shard.share_of(states.unwrap_or(usize::MAX)) - self.outcomes.len()
+impl Search {
+    /// Goes on until a state fails, and returns that one; or else until the limit or the source's
+    /// end. `on_outcome` is told after each state.
+    pub fn next_failure(
+        &mut self,
+        source: &mut dyn Source,
+        judges: &mut [impl Judge],
+        limit: Limit,
+        on_outcome: impl Fn(&Self, &dyn Source),
+    ) -> Result<Option<(Task, Outcome)>> {
+        let (began, jobs) = (Instant::now(), judges.len());
+        let (to_jobs, tasks) = mpsc::channel::<(usize, Task)>();
+        let (to_search, results) = mpsc::channel();
+        let (tasks, lookahead) = (Mutex::new(tasks), LOOKAHEAD.max(2 * jobs));
+        let end = self.outcomes.len().saturating_add(limit.states);
+        let failure = thread::scope(|scope| {
+            for judge in judges {
+                let (next, to_search) = (|| lock(&tasks).recv(), to_search.clone());
+                scope.spawn(move || {
+                    while let Ok((number, task)) = next() {
+                        let outcome = catch_unwind(AssertUnwindSafe(|| judge.judge(&task)));
+                        let _ = to_search.send((number, outcome));
+                    }
+                });
+            }
+            // The jobs end when this closure does, and takes `to_jobs` with it.
+            let (to_jobs, mut busy) = (to_jobs, 0);
+            while self.outcomes.len() < end {
+                let room = lookahead
+                    .min(end - self.outcomes.len())
+                    .saturating_sub(self.taken.len());
+                self.taken
+                    .extend(iter::from_fn(|| source.next()).take(room));
+                if let Some(outcome) = self.early.remove(&self.outcomes.len()) {
+                    self.count(source, outcome?);
+                    on_outcome(self, source);
+                    match self
+                        .outcomes
+                        .last()
+                        .filter(|(_, last)| last.failure.is_some())
+                    {
+                        Some(failed) => return Ok(Some(failed.clone())),
+                        None => continue,
+                    }
+                }
+                while busy < jobs
+                    && self.started < end
+                    && limit.time.is_none_or(|time| Instant::now() < time)
+                    && let Some(task) = self.taken.get(self.started - self.outcomes.len())
+                {
+                    let _ = to_jobs.send((self.started, task.clone()));
+                    (self.started, busy) = (self.started + 1, busy + 1);
+                }
+                if busy == 0 {
+                    break;
+                }
+                self.receive(results.recv().expect("this thread has a sender"));
+                busy -= 1;
+            }
+            Ok(None)
+        });
+        results.try_iter().for_each(|result| self.receive(result));
+        self.coverage.left_out = self.taken.len() + source.remaining();
+        self.coverage.seconds += began.elapsed().as_secs_f64();
+        failure
     }
 
-    fn take_states(&mut self, source: &mut dyn Source, lookahead: usize) {
-        let room = lookahead.min(self.budget()) - self.taken.len();
-        let states = iter::from_fn(|| source.next());
-        self.taken.extend(states.take(room));
+    /// How many states it has judged, and is likely to.
+    pub fn expected(&self, source: &dyn Source) -> usize {
+        self.outcomes.len() + self.taken.len() + source.expected()
     }
 
-    /// Counts the outcome of the oldest state that was taken. Returns whether it ends the search.
-    fn count(&mut self, source: &mut dyn Source, outcome: Outcome) -> bool {
+    fn receive(&mut self, (number, outcome): (usize, thread::Result<Result<Outcome>>)) {
+        let outcome = outcome.unwrap_or_else(|panic| resume_unwind(panic));
+        self.early.insert(number, outcome);
+    }
+
+    /// Counts the outcome of the oldest state that was taken.
+    fn count(&mut self, source: &mut dyn Source, outcome: Outcome) {
         let task = self.taken.pop_front().expect("it has an outcome");
         source.learn(&task, outcome.digest());
-        let kind = outcome.failure.as_ref().map(|verdict| verdict.kind);
         let (coverage, losses) = (&mut self.coverage, &task.state.losses);
-        let alike = &mut self.identities[usize::from(kind.is_some())];
+        let alike = &mut self.identities[usize::from(outcome.failure.is_some())];
         coverage.states += 1;
-        coverage.failed += usize::from(kind.is_some());
+        coverage.failed += usize::from(outcome.failure.is_some());
         coverage.distinct += usize::from(outcome.identity.is_none_or(|one| alike.insert(one)));
         match losses.iter().any(Loss::is_torn) {
             true => coverage.with_torn_writes += 1,
             false => coverage.with_lost_writes += losses.len().min(1),
         }
-        let (done, failed) = (coverage.states, coverage.failed);
-        // More time-outs would cost long waits. And without the files, no failure can be told from
-        // the next: that is so for images, and for a filesystem that did not recover.
-        let is_over = kind == Some(FailureKind::CheckTimedOut)
-            || (kind.is_some() && outcome.identity.is_none())
-            || self.identities[1].len() >= self.test.max_failures;
         self.outcomes.push((task, outcome));
-        let total = done + self.budget().min(self.taken.len() + source.remaining());
-        self.test.tell(Phase::Checking {
-            done,
-            total,
-            failed,
-        });
-        is_over
     }
 }

@@ -2,14 +2,19 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::judge::mounter::Mounter;
+use super::known::KnownFile;
 use super::states::Selection;
-use super::{FailingRequest, Phase, Recording, Report, Shard, StateName, examine, record};
+use super::{
+    FailingRequest, Phase, Recording, Report, Shard, StateName, examine, extract, record, verdict,
+};
 use crate::client::{Server, ServerBuilder};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::protocol::shapes::{AddedSync, Shapes};
 use crate::protocol::steps::Step;
 use crate::util::cpu_count;
 use crate::vm::{Filesystem, Vm, VmBuilder};
@@ -21,7 +26,8 @@ const MAX_DEFAULT_JOBS: usize = 8;
 ///
 /// The program, called the workload, runs in a guest several times, each time with the kernel
 /// writing to the disk at other moments. Every state in which a power cut could have left the disk
-/// is then mounted, and a check looks at the files.
+/// is then mounted, and a check looks at the files. So it does in the states that a model of what
+/// POSIX promises allows, and what fails only there is a *risk*.
 ///
 /// ```no_run
 /// use radixblk::crash_test::CrashTest;
@@ -41,6 +47,10 @@ pub struct CrashTest {
     pub(super) workload: Vec<OsString>,
     pub(super) setup: Option<String>,
     pub(super) check: Option<String>,
+    pub(super) restart: Option<String>,
+    /// The commands that start the workload's server, and that tell whether it is ready.
+    pub(super) service: Option<String>,
+    pub(super) ready: Option<String>,
     pub(super) vm: VmBuilder,
     pub(super) server: ServerBuilder,
     pub(super) fail: Option<FailingRequest>,
@@ -50,6 +60,19 @@ pub struct CrashTest {
     pub(super) only: Option<StateName>,
     pub(super) max_failures: usize,
     pub(super) thorough: bool,
+    pub(super) has_model: bool,
+    pub(super) is_strict: bool,
+    pub(super) tries_fixes: bool,
+    pub(super) known: Option<PathBuf>,
+    pub(super) accepts: bool,
+    pub(super) budget: Option<Duration>,
+    /// When the budget ends, once it has begun.
+    pub(super) deadline: Option<Instant>,
+    /// A search that is cancelled gives what it has found, and no error.
+    pub(crate) reports_when_cancelled: bool,
+    /// A trial of a fix has these.
+    pub(super) added_syncs: Vec<AddedSync>,
+    pub(super) shapes: Shapes,
     reporter: Reporter,
 }
 
@@ -68,6 +91,9 @@ impl Default for CrashTest {
             workload: Vec::new(),
             setup: None,
             check: None,
+            restart: None,
+            service: None,
+            ready: None,
             vm: Vm::builder(),
             server: Server::builder().size(DEFAULT_DISK_SIZE),
             fail: None,
@@ -77,6 +103,16 @@ impl Default for CrashTest {
             only: None,
             max_failures: 10,
             thorough: false,
+            has_model: true,
+            is_strict: false,
+            tries_fixes: true,
+            known: None,
+            accepts: false,
+            budget: None,
+            deadline: None,
+            reports_when_cancelled: false,
+            added_syncs: Vec::new(),
+            shapes: Shapes::default(),
             reporter: Reporter(Arc::new(|_| {})),
         }
     }
@@ -102,11 +138,65 @@ impl CrashTest {
     }
 
     /// A shell command that starts in a recovered folder and exits 0 if all is well.
-    /// `$RADIXBLK_MARKS` names a file with the marks that were reached, one to a line.
+    /// `$RADIXBLK_MARKS` names a file with the marks that were reached, one to a line, and
+    /// `$RADIXBLK_OUTPUT` one with what the workload had written to its standard output.
     ///
     /// The default check is for an atomic save: each file must have its old or its final contents.
     pub fn check(mut self, command: impl Into<String>) -> Self {
         self.check = Some(command.into());
+        self
+    }
+
+    /// A shell command with which the program carries on after a crash. It is run after power cuts
+    /// and kills that differ, and the power is then cut a second time.
+    pub fn restart(mut self, command: impl Into<String>) -> Self {
+        self.restart = Some(command.into());
+        self
+    }
+
+    /// Makes the workload and the check the clients of a server. The shell command `start` runs in
+    /// the folder before each, and has to stay in the foreground. The client runs once the shell
+    /// command `ready` has exited 0. After the workload, the server gets SIGTERM.
+    pub fn client_of(mut self, start: impl Into<String>, ready: impl Into<String>) -> Self {
+        (self.service, self.ready) = (Some(start.into()), Some(ready.into()));
+        self
+    }
+
+    /// Whether to check the states of the model, as is the default. Without it, there are no risks,
+    /// and every fix is a guess.
+    pub fn model(mut self, model: bool) -> Self {
+        self.has_model = model;
+        self
+    }
+
+    /// Whether a risk fails the test.
+    pub fn strict(mut self, strict: bool) -> Self {
+        self.is_strict = strict;
+        self
+    }
+
+    /// Whether to run the test again with the missing syncs put in, as is the default.
+    pub fn try_fixes(mut self, try_fixes: bool) -> Self {
+        self.tries_fixes = try_fixes;
+        self
+    }
+
+    /// A text file of faults that are counted, but do not fail the test.
+    pub fn known(mut self, file: impl Into<PathBuf>) -> Self {
+        self.known = Some(file.into());
+        self
+    }
+
+    /// Whether to write all that is found to the [`known`](Self::known) file.
+    pub fn accept(mut self, accept: bool) -> Self {
+        self.accepts = accept;
+        self
+    }
+
+    /// How long a call of [`run`](Self::run), or of one of its halves, may take. The time goes to
+    /// the states that are most likely to fail. It is an error if it ends before the first.
+    pub fn budget(mut self, budget: Duration) -> Self {
+        self.budget = Some(budget);
         self
     }
 
@@ -124,7 +214,8 @@ impl CrashTest {
     }
 
     /// Tries errors instead of timings: one run for each write, or each flush, in which that
-    /// request fails. The power is cut at each later mark and at the end.
+    /// request fails; or for each call that needs space, from which on the disk is full. The power
+    /// is cut at each later mark and at the end.
     pub fn fail(mut self, request: FailingRequest) -> Self {
         self.fail = Some(request);
         self
@@ -207,19 +298,28 @@ impl CrashTest {
     /// Records the workload and checks the recording.
     pub fn run(&self) -> Result<Report> {
         let began = Instant::now();
-        Ok(self.examine(&self.record()?)?.since(began))
+        if self.budget.is_some() {
+            self.vm.prepare()?;
+        }
+        let test = self.with_clock_running();
+        Ok(test.examine(&test.record()?)?.since(began))
     }
 
     /// The first half of [`run`](Self::run): runs the set-up, and the workload under each timing.
     pub fn record(&self) -> Result<Recording> {
         self.validate()?;
-        record::record(self)
+        KnownFile::open(self)?;
+        self.within_budget(record::record)
     }
 
-    /// The second half of [`run`](Self::run): mounts and checks the states of a recording.
+    /// The second half of [`run`](Self::run): mounts and checks the states of a recording. Its
+    /// fixes are tried only if this test has the workload.
     pub fn examine(&self, recording: &Recording) -> Result<Report> {
         let began = Instant::now();
-        Ok(examine::folders(&self.suited_to(recording)?, recording)?.since(began))
+        let test = self.suited_to(recording)?;
+        Ok(test
+            .within_budget(|test| verdict::reach(test, recording))?
+            .since(began))
     }
 
     /// As [`examine`](Self::examine), but the check runs on the host, and its `{}` is a raw image.
@@ -228,7 +328,8 @@ impl CrashTest {
     }
 
     /// Boots a guest with one state recovered and mounted, and lends it to `visit`. The guest's
-    /// file [`MARKS_FILE`](super::MARKS_FILE) has the marks.
+    /// file [`MARKS_FILE`](super::MARKS_FILE) has the marks, and
+    /// [`OUTPUT_FILE`](super::OUTPUT_FILE) the output.
     pub fn inspect<T>(
         &self,
         recording: &Recording,
@@ -243,6 +344,23 @@ impl CrashTest {
         visit(mounter.boot()?)
     }
 
+    /// Copies the files of one state, as the kernel has recovered them, to a new or empty folder.
+    pub fn extract(
+        &self,
+        recording: &Recording,
+        state: &StateName,
+        folder: impl AsRef<Path>,
+    ) -> Result {
+        let (test, folder) = (self.suited_to(recording)?, folder.as_ref());
+        let step = format!("cannot extract to {}", folder.display());
+        extract::check_destination(folder).context(&step)?;
+        let task = examine::find(recording, state)?;
+        let sent = Mounter::new(&test, &recording.runs)?
+            .take(&task, |_, state| Step::Extract { state })?;
+        let sent = sent.map_err(|cause| Error::new(ErrorKind::VmFailed, cause))?;
+        extract::write(folder, &sent.changes, &sent.data).context(&step)
+    }
+
     fn validate(&self) -> Result {
         let is_blank = |command: &Option<String>| command.as_ref().is_some_and(|c| c.trim() == "");
         let is_sector = |size: u64| size >= 512 && size.is_power_of_two();
@@ -253,6 +371,19 @@ impl CrashTest {
             "a crash test cannot have --root disk, a partition, or a folder to start in"
         } else if is_blank(&self.check) || is_blank(&self.setup) {
             "--setup or --check: the command is empty"
+        } else if [&self.restart, &self.service, &self.ready]
+            .into_iter()
+            .any(is_blank)
+        {
+            "--restart, --server or --ready: the command is empty"
+        } else if self.service.is_some() && self.check.is_none() {
+            "--server needs a --check, which is its client on each recovered state"
+        } else if self.restart.is_some() && self.fail.is_some() {
+            "--restart cannot be used with --fail"
+        } else if self.is_strict && !self.has_model {
+            "--strict needs the model"
+        } else if self.accepts && self.known.is_none() {
+            "--accept needs --known"
         } else if !shard.is_valid() {
             "--shard: expected I/N with I from 1 to N"
         } else if self.jobs == 0 || self.max_failures == 0 || states == Some(0) {
@@ -279,7 +410,13 @@ impl CrashTest {
     }
 
     pub(super) fn tell(&self, phase: Phase<'_>) {
-        (self.reporter.0)(phase);
+        if !(self.is_trial() && matches!(phase, Phase::Found { .. })) {
+            (self.reporter.0)(phase);
+        }
+    }
+
+    pub(super) fn is_trial(&self) -> bool {
+        !self.added_syncs.is_empty()
     }
 
     pub(super) fn filesystem_name(&self) -> &'static str {

@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
+use crate::protocol::changes::Change;
 use crate::protocol::steps::Entry;
 use crate::protocol::tunnel::Tunnels;
 use crate::protocol::wire;
@@ -52,6 +53,14 @@ pub trait Listener: Send {
     }
 
     fn entries(&mut self, _entries: Vec<Entry>) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn changes(&mut self, _changes: Vec<Change>) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn data(&mut self, _bytes: &[u8]) -> io::Result<()> {
         Ok(())
     }
 }
@@ -196,6 +205,8 @@ impl Reader {
                 event
             }
             ToHost::Entries { entries } => self.tell(AWAITED, |listener| listener.entries(entries)),
+            ToHost::Changes { changes } => self.tell(AWAITED, |listener| listener.changes(changes)),
+            ToHost::Data { bytes } => self.tell(AWAITED, |listener| listener.data(&bytes)),
         }
     }
 

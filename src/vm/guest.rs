@@ -207,7 +207,7 @@ fn answer(plan: &Plan, question: &Question) -> Result<Answer> {
     };
     match question {
         Question::Mark { text } => mark(text),
-        Question::Call { .. } => mark(CALL_MARK),
+        Question::Call { .. } | Question::Printed { .. } | Question::Killed => mark(CALL_MARK),
         Question::Module { name, loaded } => {
             let mut modules = Vec::new();
             // A busybox guest boots with tinyfs, so it lacks it only if its user has unloaded it.

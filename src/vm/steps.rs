@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::channel::Listener;
 use super::guest::Heard;
 use super::{Result, User, Vm};
+use crate::protocol::changes::Change;
 use crate::protocol::steps::{Entry, Findings, Setting, Step};
 use crate::protocol::{Question, Reply, Request};
 use crate::util::lock;
@@ -15,6 +16,8 @@ use crate::util::lock;
 const PATIENCE: Duration = Duration::from_secs(120);
 /// The most calls, marks and files that one step may tell of.
 const MAX_TOLD: usize = 4_000_000;
+/// The most bytes of files that it may send.
+const MAX_DATA: usize = 4 << 30;
 
 #[derive(Default)]
 pub struct StepReport {
@@ -22,6 +25,11 @@ pub struct StepReport {
     /// The calls and marks, in the order of their places in the disk's log.
     pub logged: Vec<Question>,
     pub entries: Vec<Entry>,
+    /// Each with the position in `logged` of the call that has made it.
+    pub changes: Vec<(usize, Change)>,
+    pub data: Vec<u8>,
+    /// How many of the changes have been given to a call.
+    claimed: usize,
 }
 
 /// A report that is being made, and when it last grew.
@@ -69,7 +77,8 @@ impl Gatherer {
         let (report, last_heard) = &mut *lock(&self.0);
         add(report);
         *last_heard = Instant::now();
-        match report.logged.len() + report.entries.len() {
+        match report.logged.len() + report.entries.len() + report.changes.len() {
+            _ if report.data.len() > MAX_DATA => Err(io::Error::other("it has over 4 GiB of data")),
             ..=MAX_TOLD => Ok(()),
             _ => Err(io::Error::other("it has over 4 million calls and files")),
         }
@@ -78,7 +87,26 @@ impl Gatherer {
 
 impl Listener for Gatherer {
     fn logged(&mut self, question: Question) -> io::Result<()> {
-        self.add(|report| report.logged.push(question))
+        self.add(|report| {
+            if let Question::Call { .. } = question {
+                let (own, position) = (&mut report.changes[report.claimed..], report.logged.len());
+                own.iter_mut().for_each(|change| change.0 = position);
+                report.claimed = report.changes.len();
+            }
+            report.logged.push(question);
+        })
+    }
+
+    fn changes(&mut self, changes: Vec<Change>) -> io::Result<()> {
+        self.add(|report| {
+            report
+                .changes
+                .extend(changes.into_iter().map(|change| (0, change)))
+        })
+    }
+
+    fn data(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.add(|report| report.data.extend_from_slice(bytes))
     }
 
     fn entries(&mut self, entries: Vec<Entry>) -> io::Result<()> {

@@ -24,7 +24,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub use format::{MAGIC, SECTOR_SIZE};
-pub use live_disk::LiveDisk;
+pub use live_disk::{LiveDisk, overwrite};
 #[cfg(test)]
 pub use log::Beginning;
 pub use log::Log;

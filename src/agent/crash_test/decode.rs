@@ -3,18 +3,19 @@
 //! Everything is read from /proc. A call that concerns another filesystem, or whose arguments
 //! cannot be read, gives `None`.
 
-use std::ffi::OsStr;
-use std::fs::{self, File, Metadata};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::fs::{self, Metadata};
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
 use super::paths::{Namer, Place};
 use super::syscalls::{self, O_CREAT, O_TMPFILE, O_TRUNC, Offset, OpenFlags, PathAt, Shape};
-use crate::protocol::trace::{Call, CallKind, UNNAMED};
+use super::thread::Thread;
+use crate::protocol::changes::PAGE;
+use crate::protocol::stack::Stack;
+use crate::protocol::trace::{Call, CallKind, STORE, UNNAMED};
 use crate::sys::{Pid, Syscall};
 
-const AT_FDCWD: i32 = -100;
 const O_ACCMODE: u64 = 3;
 const O_APPEND: u64 = 0o2000;
 const O_DSYNC: u64 = 0o10_000;
@@ -24,19 +25,25 @@ const RWF_APPEND: u64 = 16;
 const RENAME_EXCHANGE: u64 = 2;
 const RESOLVE_IN_ROOT: u64 = 0x10;
 const RENAMEAT2: u32 = 316;
-const PATH_MAX: usize = 4096;
+const PROT_WRITE: u64 = 2;
 /// The errors that come from the disk or the filesystem: EIO, ENOSPC, EROFS, EBADMSG, EUCLEAN.
 const STORAGE_ERRORS: [i64; 5] = [5, 28, 30, 74, 117];
 
 /// A call, with what only the guest needs to know of it.
 pub struct Decoded {
     pub call: Call,
+    pub stack: Stack,
     /// It changes nothing but a file's times, and the host is not told of it.
     pub is_silent: bool,
     /// It is a write that goes past the page cache.
     pub is_direct: bool,
-    /// Whether `call.inode` is a regular file.
+    /// It is a write to the workload's standard output, and concerns no file.
+    pub is_output: bool,
+    /// It maps a file for writing.
+    pub is_writable: bool,
+    /// Whether `call.inode` is a regular file, and its size.
     pub is_on_file: bool,
+    pub size: u64,
     /// The inode whose last name it takes away.
     pub doomed: Option<u64>,
     /// Opens the file again, for as long as the thread is stopped.
@@ -48,30 +55,39 @@ pub struct Decoded {
 }
 
 impl Decoded {
-    /// Decodes a call that is about to begin.
-    pub fn enter(namer: &mut Namer, id: Pid, syscall: Syscall) -> Option<Self> {
-        let (name, shape) = syscalls::look_up(syscall.number)?;
-        let thread = Thread(id, syscall.arguments);
-        let mut decoded = Self {
+    fn new(name: &str, shape: Shape, thread: Thread) -> Self {
+        Self {
             call: Call {
                 name: name.into(),
                 count: 1,
                 ..Call::default()
             },
+            stack: Stack::default(),
             is_silent: matches!(shape, Shape::Times(_)),
             is_direct: false,
+            is_output: false,
+            is_writable: false,
             is_on_file: false,
+            size: 0,
             doomed: None,
             link: None,
             thread,
             shape,
             new_name: None,
-        };
+        }
+    }
+
+    /// Decodes a call that is about to begin.
+    pub fn enter(namer: &mut Namer, id: Pid, syscall: Syscall) -> Option<Self> {
+        let (name, shape) = syscalls::look_up(&syscall)?;
+        let thread = Thread(id, syscall.arguments);
+        let mut decoded = Self::new(name, shape, thread);
         decoded.call.operation = match shape {
             Shape::Open(path, flags) => decoded.open(namer, path, flags)?,
             Shape::Write(descriptor, offset) => decoded.write(namer, descriptor, offset)?,
             Shape::OnDescriptor(operation, descriptor) => {
                 decoded.describe(namer, thread.descriptor(descriptor))?;
+                decoded.is_writable = operation == CallKind::Map && thread.1[2] & PROT_WRITE != 0;
                 let may_write = || Some(thread.position_and_flags(descriptor)?.1 & O_ACCMODE != 0);
                 (operation != CallKind::Map || may_write()?).then_some(operation)?
             }
@@ -90,13 +106,50 @@ impl Decoded {
                 (decoded.call.to, decoded.new_name) = (Some(new_path), Some(to));
                 operation
             }
+            Shape::Subvolume(operation, name_offset) => {
+                decoded.thread.1[2] = thread.1[2].wrapping_add(name_offset);
+                decoded.on_path(namer, operation, PathAt(Some(0), 2))?
+            }
             Shape::Msync => {
-                decoded.describe(namer, thread.mapping(thread.1[0])?)?;
+                let (link, offset) = thread.mapped_at(thread.1[0])?;
+                decoded.describe(namer, link)?;
+                let bytes = thread.1[1].checked_next_multiple_of(PAGE);
+                (decoded.call.offset, decoded.call.bytes) = (offset, bytes.filter(|&n| n > 0)?);
                 CallKind::Sync
             }
             Shape::OnAnything(operation) => operation,
         };
         Some(decoded)
+    }
+
+    /// A store to the page at `address` that is about to begin.
+    pub fn store(namer: &mut Namer, id: Pid, address: u64) -> Option<Self> {
+        let (link, offset) = Thread(id, [0; 6]).mapped_at(address - address % PAGE)?;
+        Self::stores(namer, id, link, offset..offset + PAGE)
+    }
+
+    /// Stores to a range of the file that `link` leads to.
+    pub fn stores(namer: &mut Namer, id: Pid, link: PathBuf, range: Range<u64>) -> Option<Self> {
+        let mut decoded = Self::new(
+            STORE,
+            Shape::OnAnything(CallKind::Write),
+            Thread(id, [0; 6]),
+        );
+        decoded.describe(namer, link)?;
+        let call = &mut decoded.call;
+        (call.operation, call.overwrites) = (CallKind::Write, true);
+        (call.offset, call.bytes) = (range.start, range.end - range.start);
+        Some(decoded)
+    }
+
+    /// Whether nothing has the name yet that it is about to make.
+    pub fn is_free_name(&self) -> bool {
+        self.new_name.as_ref().and_then(Place::metadata).is_none()
+    }
+
+    /// Whether it may wait for another thread, which must then be let go on.
+    pub fn may_wait(&self) -> bool {
+        self.is_output || self.call.operation == CallKind::Opaque || self.call.name == "splice"
     }
 
     /// Fills in the result. Returns whether the call is worth telling: one that failed in an
@@ -148,7 +201,14 @@ impl Decoded {
 
     fn write(&mut self, namer: &mut Namer, descriptor: usize, offset: Offset) -> Option<CallKind> {
         let thread = self.thread;
-        let size = self.describe(namer, thread.descriptor(descriptor))?.len();
+        let link = thread.descriptor(descriptor);
+        let file = fs::metadata(&link).ok()?;
+        self.is_output = namer.output == Some((file.dev(), file.ino()));
+        if self.is_output {
+            return Some(CallKind::Write);
+        }
+        self.describe_as(namer, link, &file)?;
+        let size = self.size;
         let (position, flags) = thread.position_and_flags(descriptor)?;
         let own_flags = match self.call.name.as_str() {
             "pwritev2" => thread.1[5],
@@ -186,91 +246,24 @@ impl Decoded {
     }
 
     /// Fills in the file that a link in /proc leads to.
-    fn describe(&mut self, namer: &mut Namer, link: PathBuf) -> Option<Metadata> {
-        let file = fs::metadata(&link).ok();
-        let file = file.filter(|file| file.is_file() || file.is_dir())?;
-        self.call.path = namer.name_of_file(&link, &file)?;
-        self.set_file(&file);
+    fn describe(&mut self, namer: &mut Namer, link: PathBuf) -> Option<()> {
+        let file = fs::metadata(&link).ok()?;
+        self.describe_as(namer, link, &file)
+    }
+
+    fn describe_as(&mut self, namer: &mut Namer, link: PathBuf, file: &Metadata) -> Option<()> {
+        (file.is_file() || file.is_dir()).then_some(())?;
+        self.call.path = namer.name_of_file(&link, file)?;
+        self.set_file(file);
         self.link = Some(link);
-        Some(file)
+        Some(())
     }
 
     fn set_file(&mut self, file: &Metadata) {
-        (self.call.inode, self.is_on_file) = (file.ino(), file.is_file());
+        (self.call.inode, self.is_on_file, self.size) = (file.ino(), file.is_file(), file.len());
     }
 }
 
 fn if_only_name(file: &Metadata) -> Option<u64> {
     (file.is_file() && file.nlink() == 1).then(|| file.ino())
-}
-
-/// A stopped thread, and the arguments of its call.
-#[derive(Clone, Copy)]
-struct Thread(Pid, [u64; 6]);
-
-impl Thread {
-    fn proc(&self, name: &str) -> PathBuf {
-        format!("/proc/{}/{name}", self.0).into()
-    }
-
-    fn descriptor(&self, argument: usize) -> PathBuf {
-        self.proc(&format!("fd/{}", self.1[argument] as i32))
-    }
-
-    fn position_and_flags(&self, argument: usize) -> Option<(u64, u64)> {
-        let path = self.proc(&format!("fdinfo/{}", self.1[argument] as i32));
-        let mut buffer = [0; 64];
-        let len = File::open(path).ok()?.read_at(&mut buffer, 0).ok()?;
-        // The file begins "pos: DECIMAL flags: OCTAL".
-        let mut words = str::from_utf8(&buffer[..len]).ok()?.split_whitespace();
-        let position = words.nth(1)?.parse().ok()?;
-        Some((position, u64::from_str_radix(words.nth(1)?, 8).ok()?))
-    }
-
-    /// Reads as much as is mapped at the address in an argument.
-    fn read_memory(&self, argument: usize, buffer: &mut [u8]) -> Option<usize> {
-        let memory = File::open(self.proc("mem")).ok()?;
-        memory.read_at(buffer, self.1[argument]).ok()
-    }
-
-    fn read_words<const N: usize>(&self, argument: usize) -> Option<[u64; N]> {
-        let mut words = [[0; 8]; N];
-        self.read_memory(argument, words.as_flattened_mut())?;
-        Some(words.map(u64::from_ne_bytes))
-    }
-
-    /// Where a relative path begins.
-    fn start(&self, PathAt(folder, _): PathAt) -> PathBuf {
-        match folder {
-            Some(folder) if self.1[folder] as i32 != AT_FDCWD => self.descriptor(folder),
-            _ => self.proc("cwd"),
-        }
-    }
-
-    /// `None` also if the path leads out of the folder.
-    fn named_place(self, namer: &mut Namer, at: PathAt, follows: bool) -> Option<(String, Place)> {
-        let place = self.place(&self.proc("root"), at, follows)?;
-        Some((namer.name_of_place(&place)?, place))
-    }
-
-    /// A null or empty path means the descriptor's own file.
-    fn place(&self, root: &Path, path: PathAt, follows: bool) -> Option<Place> {
-        let mut buffer = [0; PATH_MAX];
-        if self.1[path.1] != 0 {
-            self.read_memory(path.1, &mut buffer)?;
-        }
-        let given = OsStr::from_bytes(buffer.split(|&byte| byte == 0).next()?);
-        Place::find(self.0, [&self.start(path), root], given.as_ref(), follows)
-    }
-
-    /// The link to the file that is mapped at `address`. Each is named "START-END".
-    fn mapping(&self, address: u64) -> Option<PathBuf> {
-        let mut links = fs::read_dir(self.proc("map_files")).ok()?.flatten();
-        links.find_map(|link| {
-            let name = link.file_name();
-            let (start, end) = name.to_str()?.split_once('-')?;
-            let [start, end] = [start, end].map(|bound| u64::from_str_radix(bound, 16).ok());
-            (start?..end?).contains(&address).then(|| link.path())
-        })
-    }
 }

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use super::hash::SipHash13;
 use crate::port::Sender;
 use crate::protocol::ToHost;
+use crate::protocol::changes::Attributes;
+use crate::protocol::printable::printable;
 use crate::protocol::steps::{Entry, EntryKind};
 use crate::{Context, sys};
 
@@ -110,30 +112,22 @@ fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// A path as text that is safe to print. Different paths give different text.
-pub fn printable(path: &Path) -> String {
-    let mut text = String::new();
-    for chunk in path.as_os_str().as_bytes().utf8_chunks() {
-        for character in chunk.valid().chars() {
-            if character == '\\' || character.is_control() {
-                text.extend(character.escape_default());
-            } else {
-                text.push(character);
-            }
-        }
-        text += &chunk.invalid().escape_ascii().to_string();
-    }
-    text
+pub fn attributes_of(path: &Path, file: &Metadata) -> io::Result<Attributes> {
+    Ok(Attributes {
+        mode: file.mode().into(),
+        user: file.uid().into(),
+        group: file.gid().into(),
+        extended: sys::extended_attributes(path)?,
+    })
 }
 
 fn hash_attributes(path: &Path, file: &Metadata) -> io::Result<u64> {
-    let mut hash = SipHash13::new();
+    let (mut hash, own) = (SipHash13::new(), attributes_of(path, file)?);
     let links = if file.is_dir() { 0 } else { file.nlink() };
-    let [mode, user, group] = [file.mode(), file.uid(), file.gid()].map(u64::from);
-    for number in [mode, user, group, links, file.rdev()] {
+    for number in [own.mode, own.user, own.group, links, file.rdev()] {
         hash.add_number(number);
     }
-    for (name, value) in sys::extended_attributes(path)? {
+    for (name, value) in own.extended {
         hash.add_counted(&name);
         hash.add_counted(&value);
     }

@@ -11,7 +11,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use super::listing::{printable, walk};
+use super::listing::walk;
+use crate::protocol::printable::printable;
 use crate::protocol::trace::UNNAMED;
 use crate::sys::{self, Pid};
 
@@ -64,13 +65,13 @@ impl Place {
     }
 }
 
-fn hold(path: impl AsRef<Path>) -> Option<File> {
+pub fn hold(path: impl AsRef<Path>) -> Option<File> {
     const O_PATH: i32 = 0o10_000_000;
     let mut options = File::options();
     options.read(true).custom_flags(O_PATH).open(path).ok()
 }
 
-fn link_to(file: &File) -> PathBuf {
+pub fn link_to(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
@@ -82,6 +83,8 @@ pub struct Namer {
     is_btrfs: bool,
     /// Where parts of the folder are mounted: the workload's path, and ours below the top.
     mounts: Vec<(PathBuf, PathBuf)>,
+    /// The device and the inode of the workload's standard output.
+    pub output: Option<(u64, u64)>,
 }
 
 impl Namer {
@@ -91,6 +94,7 @@ impl Namer {
             device: fs::metadata(top)?.dev(),
             is_btrfs: sys::filesystem_magic(top)? == BTRFS_MAGIC,
             mounts: vec![(top.into(), PathBuf::new())],
+            output: None,
         })
     }
 

@@ -10,13 +10,13 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crate::command::{lock, pipe_for_all, shell_status};
-use crate::protocol::steps::{Findings, OUTPUT_TAIL, Setting};
+use crate::protocol::steps::{Findings, MAX_PRINTED, OUTPUT_TAIL, Setting};
 use crate::{Context, sys, users};
 
 /// Runs a command to its end.
 pub fn run(mut command: Command, setting: &Setting) -> io::Result<Findings> {
     command.stdin(Stdio::null());
-    let (mut child, supervisor) = Supervisor::start(command, setting)?;
+    let (mut child, supervisor) = Supervisor::start(command, setting, None)?;
     supervisor.finish(child.wait()?)
 }
 
@@ -26,7 +26,8 @@ pub struct Supervisor {
     is_running: mpsc::Sender<()>,
     /// Returns whether the time ran out.
     watchdog: JoinHandle<bool>,
-    output: JoinHandle<String>,
+    output: Arc<Mutex<Tail>>,
+    readers: Vec<JoinHandle<()>>,
 }
 
 /// The time that a command has left.
@@ -43,10 +44,22 @@ impl Clock {
 }
 
 impl Supervisor {
-    pub fn start(mut command: Command, setting: &Setting) -> io::Result<(Child, Self)> {
+    /// With `printed`, the standard output is a pipe of its own, and its beginning is sent there too.
+    pub fn start(
+        mut command: Command,
+        setting: &Setting,
+        printed: Option<mpsc::Sender<Vec<u8>>>,
+    ) -> io::Result<(Child, Self)> {
         sys::adopt_orphans()?;
-        let (output, writer) = pipe_for_all()?;
+        let output = Arc::new(Mutex::new(Tail::default()));
+        let (reader, writer) = pipe_for_all()?;
+        let mut pipes = vec![(reader, None)];
         command.stdout(writer.try_clone()?).stderr(writer);
+        if printed.is_some() {
+            let (reader, writer) = pipe_for_all()?;
+            command.stdout(writer);
+            pipes.push((reader, printed));
+        }
         users::run_as(&mut command, &setting.account)?;
         command.envs(setting.variables.clone());
         // In a group of its own, a script can end with `kill 0`.
@@ -59,11 +72,16 @@ impl Supervisor {
         }));
         let (is_running, end) = mpsc::channel();
         let watched = Arc::clone(&clock);
+        let start_reading = |(pipe, copies)| {
+            let output = Arc::clone(&output);
+            thread::spawn(move || read_all(pipe, &output, copies))
+        };
         let supervisor = Self {
             clock,
             is_running,
             watchdog: thread::spawn(move || kill_when_late(&watched, &end)),
-            output: thread::spawn(move || tail(output)),
+            readers: pipes.into_iter().map(start_reading).collect(),
+            output,
         };
         Ok((child, supervisor))
     }
@@ -84,9 +102,12 @@ impl Supervisor {
         let is_in_time = matches!(self.watchdog.join(), Ok(false));
         sys::kill_all_others();
         while sys::wait_for_any()?.is_some() {}
+        for reader in self.readers {
+            let _ = reader.join();
+        }
         Ok(Findings {
             status: is_in_time.then(|| shell_status(status).into()),
-            output: self.output.join().unwrap_or_default(),
+            output: lock(&self.output).text(),
             ..Findings::default()
         })
     }
@@ -105,14 +126,35 @@ fn kill_when_late(clock: &Mutex<Clock>, end: &mpsc::Receiver<()>) -> bool {
     }
 }
 
-fn tail(mut output: PipeReader) -> String {
-    let (mut kept, mut buffer, mut ellipsis) = (Vec::new(), [0; 4 * OUTPUT_TAIL], "");
-    while let Ok(len @ 1..) = output.read(&mut buffer) {
-        kept.extend_from_slice(&buffer[..len]);
-        if kept.len() > OUTPUT_TAIL {
-            kept.drain(..kept.len() - OUTPUT_TAIL);
-            ellipsis = "...";
+fn read_all(mut pipe: PipeReader, output: &Mutex<Tail>, mut copies: Option<mpsc::Sender<Vec<u8>>>) {
+    let (mut buffer, mut room) = ([0; 4 * OUTPUT_TAIL], MAX_PRINTED);
+    while let Ok(len @ 1..) = pipe.read(&mut buffer) {
+        lock(output).add(&buffer[..len]);
+        if let Some(copies) = &copies {
+            let _ = copies.send(buffer[..len.min(room)].to_vec());
         }
+        room = room.saturating_sub(len);
+        copies.take_if(|_| room == 0);
     }
-    format!("{ellipsis}{}", String::from_utf8_lossy(&kept))
+}
+
+/// The end of some output.
+#[derive(Default)]
+pub struct Tail {
+    kept: Vec<u8>,
+    is_cut: bool,
+}
+
+impl Tail {
+    pub fn add(&mut self, bytes: &[u8]) {
+        self.kept.extend_from_slice(bytes);
+        let excess = self.kept.len().saturating_sub(OUTPUT_TAIL);
+        self.kept.drain(..excess);
+        self.is_cut |= excess > 0;
+    }
+
+    pub fn text(&self) -> String {
+        let ellipsis = if self.is_cut { "..." } else { "" };
+        format!("{ellipsis}{}", String::from_utf8_lossy(&self.kept))
+    }
 }

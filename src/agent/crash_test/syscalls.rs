@@ -2,8 +2,9 @@
 //! arguments. A seccomp filter made from this table stops the workload at these calls only.
 
 use crate::protocol::trace::CallKind;
-use crate::sys::Instruction;
+use crate::sys::{Instruction, Syscall};
 
+pub const FSYNC: u32 = 74;
 pub const O_CREAT: u64 = 0o100;
 pub const O_TRUNC: u64 = 0o1000;
 /// The bit of `O_TMPFILE` that is not `O_DIRECTORY`.
@@ -44,6 +45,8 @@ pub enum Shape {
     OnDescriptor(CallKind, usize),
     OnPath(CallKind, PathAt),
     OnTwoPaths(CallKind, PathAt, PathAt),
+    /// Makes or removes a subvolume, whose name lies at this offset of the `ioctl`'s argument.
+    Subvolume(CallKind, u64),
     Msync,
     /// Sets a file's times, which no check is expected to look at. The host is not told.
     Times(PathAt),
@@ -61,7 +64,7 @@ enum Only {
 
 use CallKind::*;
 use Only::{Always, AnyBit, Equal};
-use Shape::{Msync, OnAnything, OnDescriptor, OnPath, OnTwoPaths, Open, Times, Write};
+use Shape::{Msync, OnAnything, OnDescriptor, OnPath, OnTwoPaths, Open, Subvolume, Times, Write};
 
 const FIRST: PathAt = PathAt(None, 0);
 const SECOND: PathAt = PathAt(None, 1);
@@ -82,7 +85,7 @@ const TABLE: &[(u32, &str, Shape, Only)] = &[
     (257, "open", Open(FIRST_AT, OpenFlags::Argument(2)), AnyBit(2, OPEN_CHANGES)),
     (437, "open", Open(FIRST_AT, OpenFlags::Pointer(2)), Always),
     (85, "creat", Open(FIRST, OpenFlags::Implied), Always),
-    (74, "fsync", OnDescriptor(Sync, 0), Always),
+    (FSYNC, "fsync", OnDescriptor(Sync, 0), Always),
     (75, "fdatasync", OnDescriptor(Sync, 0), Always),
     (26, "msync", Msync, AnyBit(2, MS_SYNC)),
     (162, "sync", OnAnything(SyncAll), Always),
@@ -94,6 +97,12 @@ const TABLE: &[(u32, &str, Shape, Only)] = &[
     (285, "fallocate", OnDescriptor(Allocate, 0), Always),
     (16, "ioctl(FICLONE)", OnDescriptor(Allocate, 0), Equal(1, FICLONE)),
     (16, "ioctl(FICLONE)", OnDescriptor(Allocate, 0), Equal(1, FICLONERANGE)),
+    (16, "mkdir", Subvolume(Create, 8), Equal(1, 0x5000_940e)),
+    (16, "mkdir", Subvolume(Create, 56), Equal(1, 0x5000_9418)),
+    (16, "snapshot", Subvolume(Create, 8), Equal(1, 0x5000_9401)),
+    (16, "snapshot", Subvolume(Create, 56), Equal(1, 0x5000_9417)),
+    (16, "rmdir", Subvolume(Remove, 8), Equal(1, 0x5000_940f)),
+    (16, "rmdir", Subvolume(Remove, 56), Equal(1, 0x5000_943f)),
     (82, "rename", OnTwoPaths(Rename, FIRST, SECOND), Always),
     (264, "rename", OnTwoPaths(Rename, FIRST_AT, SECOND_AT), Always),
     (316, "rename", OnTwoPaths(Rename, FIRST_AT, SECOND_AT), Always),
@@ -124,12 +133,19 @@ const TABLE: &[(u32, &str, Shape, Only)] = &[
     (199, "fremovexattr", OnDescriptor(Attributes, 0), Always),
     (280, "utimensat", Times(FIRST_AT), Always),
     (209, "io_submit", OnAnything(Opaque), Always),
+    (425, "io_uring_setup", OnAnything(Opaque), Always),
     (426, "io_uring_enter", OnAnything(Opaque), Always),
+    (427, "io_uring_register", OnAnything(Opaque), Always),
 ];
 
 /// The name and the shape of a call.
-pub fn look_up(number: u32) -> Option<(&'static str, Shape)> {
-    let &(_, name, shape, _) = TABLE.iter().find(|row| row.0 == number)?;
+pub fn look_up(syscall: &Syscall) -> Option<(&'static str, Shape)> {
+    let fits = |only: Only| match only {
+        Equal(index, value) => syscall.arguments[index] as u32 == value,
+        Always | AnyBit(..) => true,
+    };
+    let mut rows = TABLE.iter();
+    let &(_, name, shape, _) = rows.find(|row| row.0 == syscall.number && fits(row.3))?;
     Some((name, shape))
 }
 

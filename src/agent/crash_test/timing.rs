@@ -13,9 +13,9 @@ use super::decode::Decoded;
 use super::listing::walk;
 use super::slow_disk::SlowDisk;
 use crate::protocol::steps::Setting;
-use crate::protocol::trace::{CallKind, Timing};
+use crate::protocol::trace::{CallKind, FailingRequest, Timing};
 use crate::sys::{self, Pid};
-use Timing::{EarlyNames, Failing, InOrder, LateFiles, Undisturbed};
+use Timing::{EarlyNames, Failing, InOrder, LateFiles, Model, Undisturbed};
 
 const PAGE_SIZE: u64 = 4096;
 const WHOLE_FILE: Range<u64> = 0..0;
@@ -76,7 +76,10 @@ impl Disturber {
     /// write-back, so it is not opened for nothing.
     pub fn open(&self, decoded: &Decoded) -> Option<File> {
         let dirties = matches!(decoded.call.operation, CallKind::Write | CallKind::Map);
-        let is_left_alone = matches!(self.timing, Undisturbed | Failing { .. } | EarlyNames);
+        let is_left_alone = matches!(
+            self.timing,
+            Undisturbed | Model | Failing { .. } | EarlyNames
+        );
         let link = decoded.link.as_ref();
         File::open(link.filter(|_| dirties && !is_left_alone)?).ok()
     }
@@ -95,7 +98,7 @@ impl Disturber {
             (CallKind::SyncAll, _) => self.dirty_and_late.clear(),
             (CallKind::Write, None) if !decoded.is_direct => {}
             (CallKind::Write, Some(file)) => {
-                let range = call.offset..call.offset + call.bytes;
+                let range = call.range();
                 // One write is not atomic either: a commit can come after its first pages.
                 let middle = range.start.midpoint(range.end) / PAGE_SIZE * PAGE_SIZE;
                 let middle = middle.max((range.start + 1).next_multiple_of(PAGE_SIZE));
@@ -118,6 +121,12 @@ impl Disturber {
         Ok(())
     }
 
+    /// Writes back the pages of a store whatever the timing, so that the next store to them shows.
+    pub fn write_back_now(&self, store: &Decoded, file: &File) -> io::Result<()> {
+        self.on_slow_disk(|disk| disk.let_through(store.call.inode))?;
+        sys::write_back(file, store.call.range(), true)
+    }
+
     /// The folder may have changed since the workload's last call.
     pub fn before_the_end(&mut self) -> io::Result<()> {
         if self.has_unseen_calls || !self.mapped.is_empty() {
@@ -126,11 +135,11 @@ impl Disturber {
         Ok(())
     }
 
-    /// Makes everything durable, unless a request was to fail: then the power is cut as it is.
+    /// Makes everything durable, unless a request to the disk was to fail: then the power is cut as it is.
     /// Returns why no data could be held back, if so.
     pub fn settle(&mut self) -> io::Result<Option<String>> {
         let cannot_hold = self.slow_disk.take().and_then(Result::err);
-        if matches!(self.timing, Failing { .. }) {
+        if matches!(self.timing, Failing { request, .. } if request != FailingRequest::Space) {
             return Ok(None);
         }
         // A sync starts a commit while its data is on the way, and either could be first.

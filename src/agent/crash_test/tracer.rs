@@ -1,7 +1,7 @@
 //! Runs a command and all its descendants under ptrace, and stops them at the calls that
 //! `syscalls` lists. Static programs and raw system calls are seen like any others.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
@@ -16,15 +16,21 @@ pub const TRACED: &str = "radixblk-traced";
 
 /// Tell system call stops apart; follow fork, vfork, clone, exec and seccomp; kill all at exit.
 const OPTIONS: i32 = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x80 | 0x10_0000;
+const EVENT_EXEC: i32 = 4;
 const EVENT_SECCOMP: i32 = 7;
 const EVENT_STOP: i32 = 128;
 const SIGTRAP: i32 = 5;
 const SYSCALL_TRAP: i32 = SIGTRAP | 0x80;
 
-/// A thread that enters or leaves a call stays stopped until it is [resumed](resume).
+/// A thread that has not ended stays stopped until it is [resumed](resume).
+#[derive(Clone, Copy)]
 pub enum Stop {
     Entering(Syscall),
     Leaving(Syscall),
+    /// It has become another program.
+    Executed,
+    /// It has met a page fault at this address, and is about to try again.
+    Faulted(u64),
     Ended(ExitStatus),
 }
 
@@ -55,6 +61,10 @@ pub fn next_stop() -> io::Result<(Pid, Stop)> {
         let stop = match (status.into_raw() >> 16, signal) {
             (EVENT_SECCOMP, _) => syscall().map(Stop::Entering),
             (0, SYSCALL_TRAP) => syscall().map(Stop::Leaving),
+            (EVENT_EXEC, _) => Some(Stop::Executed),
+            (0, SIGTRAP) if let Some(address) = sys::trapped_fault(thread) => {
+                Some(Stop::Faulted(address))
+            }
             (0, _) => go_on(Ptrace::Continue, signal),
             (EVENT_STOP, _) if signal != SIGTRAP => go_on(Ptrace::Listen, 0),
             _ => go_on(Ptrace::Continue, 0),
@@ -82,10 +92,15 @@ pub fn become_traced(command: &[OsString]) -> io::Result<ExitCode> {
     sys::install_seccomp_filter(&syscalls::filter())?;
     let mut command = Command::new(program);
     let error = command.args(arguments).stdin(Stdio::null()).exec();
+    Ok(explain_failed_start(program, arguments, &error).into())
+}
+
+/// Returns the exit status that a shell would give.
+pub fn explain_failed_start(program: &OsStr, arguments: &[OsString], error: &io::Error) -> u8 {
     eprintln!("cannot run {}: {error}", program.display());
     let is_missing = error.kind() == ErrorKind::NotFound;
     if is_missing && arguments.is_empty() && program.to_string_lossy().contains(' ') {
         eprintln!("The workload is a program and its arguments. Put sh -c before a shell command.");
     }
-    Ok(unstarted_status(&error).into())
+    unstarted_status(error)
 }

@@ -1,9 +1,12 @@
 //! What the host and the agent say to each other. Both compile this folder, and always from the
 //! same source, so the messages need no version.
 //!
-//! This file has the messages, and `wire` their bytes. `steps` and `trace` have what they carry in
-//! a crash test, and `tunnel` has both ends of a connection to a published port.
+//! This file has the messages, and `wire` their bytes. `tunnel` has both ends of a connection to a
+//! published port. The other files have what the messages carry in a crash test.
 
+pub mod changes;
+pub mod printable;
+pub mod shapes;
 pub mod stack;
 pub mod steps;
 pub mod trace;
@@ -13,6 +16,8 @@ pub mod wire;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use changes::Change;
+use stack::Stack;
 use steps::{Entry, Findings, Setting, Step};
 use trace::Call;
 use tunnel::Packet;
@@ -29,6 +34,8 @@ pub const HOST_TAG: &str = "host";
 pub const FIRST_DISK: &str = "/dev/vda";
 /// The file that holds the marks of a crash state, one to a line.
 pub const MARKS_FILE: &str = "/run/radixblk/check/marks";
+/// The file that holds what the workload had printed before the cut.
+pub const OUTPUT_FILE: &str = "/run/radixblk/check/output";
 /// Where a disk is mounted before it becomes the root.
 pub const DISK_ROOT: &str = "/disk-root";
 
@@ -64,6 +71,10 @@ wire_enums! {
         Question { number: u64, question: Question },
         /// More of a crash test's folder. With no entries, it says that the listing goes on.
         Entries { entries: Vec<Entry> },
+        /// What the next call that is told has done to the folder.
+        Changes { changes: Vec<Change> },
+        /// More of the bytes that those changes refer to.
+        Data { bytes: Vec<u8> },
     }
 
     pub enum Request {
@@ -134,7 +145,10 @@ wire_enums! {
     pub enum Question {
         Mark { text: String },
         /// A workload has made this call. Like a mark, it gets a place in the disk's log.
-        Call { call: Call },
+        Call { call: Call, stack: Stack },
+        /// So does what the workload prints, and its being killed.
+        Printed { bytes: Vec<u8> },
+        Killed,
         /// The name may be an alias, such as `fs-xfs`. The modules in `loaded` are not sent again.
         Module { name: String, loaded: Vec<String> },
     }

@@ -4,11 +4,15 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use super::Account;
+use super::changes::Edit;
+use super::shapes::{AddedSync, Shapes};
 use super::trace::Timing;
 use super::wire::{Wire, wire_enums, wire_structs};
 
 /// So much of the end of a command's output is kept.
 pub const OUTPUT_TAIL: usize = 4096;
+/// So much of the beginning of a workload's standard output is recorded.
+pub const MAX_PRINTED: usize = 1 << 20;
 
 wire_enums! {
     pub enum Step {
@@ -17,15 +21,26 @@ wire_enums! {
         /// Mounts the disk for the workload, and leaves nothing of that to be written later.
         Mount,
         /// Runs the workload and lists the folder. Each call is put to the host as a question.
-        Record { timing: Timing, workload: Vec<OsString>, has_unseen_calls: bool },
+        Record { plan: RunPlan },
         Unmount,
+        /// Adds to what the guest keeps of a run for its states: what it wrote, or else printed.
+        Keep { run: u64, is_printed: bool, bytes: Vec<u8> },
         /// Mounts the state that the disk is in. Unless the digest of its files is `known`, it
         /// runs the check, or sends the files if there is none. Then it unmounts.
-        Visit { state: StateFacts, known: Vec<u64>, check: Option<String> },
+        Visit { state: StateFacts, known: Vec<u64>, check: Option<Check> },
         /// Runs the check in an empty folder.
-        CheckEmpty { state: StateFacts, check: String },
+        CheckEmpty { state: StateFacts, check: Check },
         /// Mounts the state and leaves it so, for a shell.
         Open { state: StateFacts },
+        /// Mounts the state, and sends its files as changes to an empty folder.
+        Extract { state: StateFacts },
+    }
+
+    #[derive(Copy)]
+    pub enum ServerTrouble {
+        Ended { status: i32 },
+        NeverReady,
+        NeverStopped,
     }
 
     #[derive(Copy, Default, Eq)]
@@ -53,10 +68,43 @@ wire_structs! {
         pub timeout_milliseconds: u64,
     }
 
-    /// What a check is told of its state.
+    pub struct RunPlan {
+        pub timing: Timing,
+        /// It is empty if the run is only the restart after a power cut.
+        pub workload: Vec<OsString>,
+        /// The workload is killed when it has made so many calls, and begins another.
+        pub calls_until_kill: Option<u64>,
+        /// The script that runs after the workload.
+        pub restart: Option<String>,
+        pub service: Option<Service>,
+        pub has_unseen_calls: bool,
+        pub wants_stacks: bool,
+        pub syncs: Vec<AddedSync>,
+        pub shapes: Shapes,
+    }
+
+    /// The scripts that start a server, and that tell whether it is ready.
+    pub struct Service {
+        pub command: String,
+        pub ready: String,
+    }
+
+    #[derive(Default)]
+    pub struct Check {
+        pub script: String,
+        pub service: Option<Service>,
+    }
+
+    /// What a guest needs to know of a state, besides its disk.
+    #[derive(Default)]
     pub struct StateFacts {
         pub name: String,
         pub marks: Vec<String>,
+        pub run: u64,
+        /// How many bytes the workload had printed.
+        pub printed: u64,
+        /// For a state of the model, what makes it of the folder on the disk.
+        pub edits: Vec<Edit>,
     }
 
     /// The result of a step. What the step did not come to do stays empty.
@@ -74,6 +122,11 @@ wire_structs! {
         pub cannot_hold: Option<String>,
         /// Something still uses the disk, so the kernel may remember what it held.
         pub is_disk_busy: bool,
+        /// Why the model could not follow the workload, or its state could not be built.
+        pub unmodelled: Option<String>,
+        pub has_run_out_of_space: bool,
+        /// If there is any, the output is the server's.
+        pub server: Option<ServerTrouble>,
     }
 
     /// One name in the folder, with all that a check could learn of it apart from its times.

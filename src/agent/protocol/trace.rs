@@ -2,6 +2,9 @@
 //!
 //! The agent observes these, the host stores them in recordings, and the library shows them.
 
+use std::ops::Range;
+
+use super::stack::Frame;
 use super::wire::{Wire, wire_enums, wire_structs};
 
 /// In a call, this stands for the path of a file that was made with `O_TMPFILE`.
@@ -15,7 +18,8 @@ wire_structs! {
     #[cfg_attr(not(in_guest), derive(serde::Serialize, serde::Deserialize), serde(default))]
     #[non_exhaustive]
     pub struct Call {
-        /// The system call, such as `pwrite` or `fdatasync`.
+        /// The system call, such as `pwrite` or `fdatasync`; or `store` for a change to a mapped
+        /// file.
         pub name: String,
         /// What kind of call that is.
         pub operation: CallKind,
@@ -25,9 +29,9 @@ wire_structs! {
         /// The new name that a rename or a link gives.
         #[cfg_attr(not(in_guest), serde(skip_serializing_if = "Option::is_none"))]
         pub to: Option<String>,
-        /// Where a write begins.
+        /// Where a write, or the range of an `msync`, begins.
         pub offset: u64,
-        /// The length of a write, or the size that a truncation leaves.
+        /// The length of a write or of that range, or the size that a truncation leaves.
         pub bytes: u64,
         /// How many calls this stands for. Long series of sequential writes are told in groups.
         pub count: u64,
@@ -41,6 +45,17 @@ wire_structs! {
         pub inode: u64,
         /// Counts the files in the order in which they are first written, from 1; else 0.
         pub file: u64,
+        /// Whether a write took only a part of its bytes, for lack of space.
+        #[cfg_attr(not(in_guest), serde(skip_serializing_if = "std::ops::Not::not"))]
+        pub is_short: bool,
+        /// The name of the process that made it. An old recording lacks this and the next two.
+        pub process: String,
+        /// That process's id in the guest.
+        pub pid: u64,
+        /// Where the workload's own code made it, the innermost function first. Only the calls that
+        /// a fix can name have any.
+        #[cfg_attr(not(in_guest), serde(skip_serializing_if = "Vec::is_empty"))]
+        pub frames: Vec<Frame>,
     }
 }
 
@@ -103,7 +118,7 @@ wire_enums! {
             /// Twice the [`Call::file`] of each for its appends, plus one for its overwrites.
             streams: Vec<u64>,
         },
-        /// One request to the disk fails.
+        /// One request to the disk fails, or the disk is full from one call on.
         Failing {
             /// The kind of request.
             request: FailingRequest,
@@ -112,6 +127,8 @@ wire_enums! {
         },
         /// The log was not made by a crash test.
         AsLogged,
+        /// The states of this run come from the model of what POSIX promises, and not from the disk.
+        Model,
     }
 
     /// The kind of disk request that a crash test can make fail.
@@ -124,10 +141,34 @@ wire_enums! {
         Write,
         /// A flush of the disk's cache.
         Flush,
+        /// A call that needs space, and every such call after it.
+        Space,
     }
 }
 
+/// The name of a [`Call`] that stands for stores to a mapped file.
+pub const STORE: &str = "store";
+
+/// The folder that holds `path`, which is `.` at the top.
+pub fn folder_of(path: &str) -> &str {
+    path.rsplit_once('/').map_or(".", |(folder, _)| folder)
+}
+
 impl Call {
+    /// The name that the call leaves the file with.
+    pub(crate) fn new_path(&self) -> &str {
+        self.to.as_deref().unwrap_or(&self.path)
+    }
+
+    pub(crate) fn changes_a_name(&self) -> bool {
+        use CallKind::{Create, Link, Remove, Rename};
+        matches!(self.operation, Create | Rename | Link | Remove) && self.new_path() != UNNAMED
+    }
+
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.offset..self.offset.saturating_add(self.bytes)
+    }
+
     /// Which pages the call dirties. The writes that extend a file and those that overwrite it
     /// are two *streams*, which the kernel may write back in either order.
     pub(crate) fn stream(&self) -> Option<u64> {

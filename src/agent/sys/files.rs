@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::{c_path, call, check, control, syscall};
@@ -12,8 +13,10 @@ use super::{c_path, call, check, control, syscall};
 const LSEEK: c_long = 8;
 const STATFS: c_long = 137;
 const SYNC: c_long = 162;
+const LSETXATTR: c_long = 189;
 const LGETXATTR: c_long = 192;
 const LLISTXATTR: c_long = 195;
+const LREMOVEXATTR: c_long = 198;
 const SYNC_FILE_RANGE: c_long = 277;
 const SYNCFS: c_long = 306;
 
@@ -47,6 +50,20 @@ pub fn commit_btrfs(file: &File) -> io::Result<()> {
     let mut transaction = 0_u64;
     control(file, START_SYNC, &mut transaction)?;
     control(file, WAIT_SYNC, &mut transaction)
+}
+
+pub fn make_subvolume(path: &Path) -> io::Result<()> {
+    const SUBVOLUME_CREATE: c_long = 0x5000_940e;
+    let (folder, name) = path
+        .parent()
+        .zip(path.file_name())
+        .ok_or(ErrorKind::InvalidInput)?;
+    // A `btrfs_ioctl_vol_args`: a descriptor that is not used, and then the name.
+    let mut arguments = [0_u8; 4096];
+    let room = arguments[8..4095].get_mut(..name.len());
+    room.ok_or(ErrorKind::InvalidFilename)?
+        .copy_from_slice(name.as_bytes());
+    control(&File::open(folder)?, SUBVOLUME_CREATE, &mut arguments)
 }
 
 /// The first range at or after `offset` that is not a hole.
@@ -89,6 +106,31 @@ pub fn extended_attributes(path: &Path) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
     }
     attributes.sort();
     Ok(attributes)
+}
+
+/// Leaves a file with these extended attributes and no others.
+pub fn set_extended_attributes(path: &Path, wanted: &[(Vec<u8>, Vec<u8>)]) -> io::Result<()> {
+    let (old, path) = (extended_attributes(path)?, c_path(path)?);
+    for (name, _) in old.iter().filter(|&one| !wanted.contains(one)) {
+        let name = CString::new(name.clone())?;
+        // SAFETY: the strings outlive the call, which only reads them.
+        check(unsafe { syscall(LREMOVEXATTR, path.as_ptr(), name.as_ptr()) })?;
+    }
+    for (name, value) in wanted.iter().filter(|&one| !old.contains(one)) {
+        let (name, bytes, length) = (CString::new(name.clone())?, value.as_ptr(), value.len());
+        // SAFETY: as above, and the call reads as many bytes as the value has.
+        check(unsafe {
+            syscall(
+                LSETXATTR,
+                path.as_ptr(),
+                name.as_ptr(),
+                bytes,
+                length,
+                0_i64,
+            )
+        })?;
+    }
+    Ok(())
 }
 
 /// Makes a call that tells its size when it is given no buffer.

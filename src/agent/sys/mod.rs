@@ -1,10 +1,11 @@
 //! The system calls that the standard library lacks, behind safe functions. The numbers and layouts
 //! are those of x86-64 Linux.
 //!
-//! Those on files and on processes have a file each, and all others are here.
+//! Those on files, on processes and on traced threads have a file each, and all others are here.
 
 mod files;
 mod processes;
+mod tracing;
 
 use std::ffi::{CString, c_long};
 use std::fs::File;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 pub use files::*;
 pub use processes::*;
+pub use tracing::*;
 
 unsafe extern "C" {
     fn syscall(number: c_long, ...) -> c_long;

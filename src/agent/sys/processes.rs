@@ -77,6 +77,11 @@ pub fn wait_for_any() -> io::Result<Option<(Pid, ExitStatus)>> {
     }
 }
 
+/// Waits until no child is left in a process group.
+pub fn wait_for_group(group: u32) {
+    while call(WAIT4, [-c_long::from(group)]).is_ok() {}
+}
+
 /// Makes this process the parent of every descendant whose own parent ends.
 pub fn adopt_orphans() -> io::Result<()> {
     const SET_CHILD_SUBREAPER: c_long = 36;
@@ -104,6 +109,17 @@ pub struct Syscall {
     pub arguments: [u64; 6],
     /// A negative error number for a failure. It means nothing until the call has ended.
     pub result: i64,
+}
+
+impl Syscall {
+    /// One that has not been made. The arguments that are not given are 0.
+    pub fn new(number: u32, given: &[u64]) -> Self {
+        Self {
+            number,
+            arguments: std::array::from_fn(|index| given.get(index).copied().unwrap_or(0)),
+            result: 0,
+        }
+    }
 }
 
 pub fn current_syscall(thread: Pid) -> io::Result<Syscall> {

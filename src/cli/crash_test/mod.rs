@@ -23,23 +23,27 @@ use crate::crash_test::{FailingRequest, Recording, Shard, StateName};
 use crate::{Error, Filesystem, Result};
 
 const SEARCH: &str = "The search";
+const IN_CI: &str = "In CI";
 const DISK: &str = "The disk";
 const AFTER_HELP: &str = "\
 Examples:
   radixblk crash-test --setup 'seq 20000 >notes' -- gzip notes
   radixblk crash-test --setup './db init' --check './db verify' -- ./db load
   radixblk crash-test --fail write --setup 'echo old >settings' -- ./save
+  radixblk crash-test --server './db serve' --ready './db ping' --check './db verify' -- ./db load
+  radixblk crash-test --strict --budget 5m --known crash.known --report crash.html -- ./save
   radixblk crash-test vm.log --check 'e2fsck -fy {}'      raw images of any recorded guest
 
 The exit status is 0 if all states that were checked pass; 1 if one fails; 2 if the set-up, the
-workload or the check fails with no crash at all, or for wrong usage or a damaged log; 125 if a guest
-could not be run.";
+workload or the check fails with no crash at all, if the budget allows no state, or for wrong usage or
+a damaged log; 125 if a guest could not be run.";
 
 /// Find out what a power cut can leave of a program's files, and which fsync is missing
 ///
 /// The workload runs in a guest, on a real filesystem, several times with different timings. Each
 /// state that a power cut could have left is then recovered by the kernel, and checked. The
-/// workload can run `mark TEXT` to say what it has promised so far.
+/// states that POSIX allows are checked too. The workload can print what it has promised so far, or
+/// run `mark TEXT`.
 #[derive(clap::Args)]
 #[command(
     after_help = AFTER_HELP,
@@ -60,17 +64,34 @@ pub struct Args {
     #[arg(long, value_name = "COMMAND", value_parser = parse_command)]
     setup: Option<String>,
 
-    /// Shell command that exits 0 if a state is good. It starts in the recovered folder, and
-    /// $RADIXBLK_MARKS names a file with the marks reached, one to a line. For a LOG without --fs
-    /// it runs on the host, and {} is a private raw image [default: each file is old or final]
+    /// Shell command that exits 0 if a state is good. It starts in the recovered folder.
+    /// $RADIXBLK_OUTPUT names a file with what the workload had printed, and $RADIXBLK_MARKS one
+    /// with its marks. For a LOG without --fs it runs on the host, and {} is a private raw image [default: each file is old or final]
     #[arg(long, value_name = "COMMAND", value_parser = parse_command)]
     check: Option<String>,
+
+    /// Shell command that runs a server in the foreground; the workload and the check are its clients
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command, requires = "ready")]
+    server: Option<String>,
+
+    /// Shell command that exits 0 once the server is ready
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command, requires = "server")]
+    ready: Option<String>,
+
+    /// Shell command with which the program carries on after a crash; it is crashed in turn
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command, conflicts_with = "fail")]
+    restart: Option<String>,
+
+    /// Fail also for a risk: a fault that POSIX allows, though the filesystem did not show it
+    #[arg(long)]
+    strict: bool,
 
     /// The filesystem: ext4, xfs, btrfs or tinyfs [default: ext4]
     #[arg(long = "fs", value_name = "FS", value_parser = parse_filesystem)]
     filesystem: Option<Filesystem>,
 
-    /// Run the workload with each write, or each flush, failing in turn
+    /// Run the workload with each write, or each flush, failing in turn; or with the disk full from
+    /// each call on
     #[arg(long, value_name = "REQUEST")]
     fail: Option<FailingRequest>,
 
@@ -91,6 +112,10 @@ pub struct Args {
     #[arg(long, requires = "only", conflicts_with = "json")]
     shell: bool,
 
+    /// Copy the files of the state of --only to this new folder, instead of checking it
+    #[arg(long, value_name = "DIR", requires = "only", conflicts_with_all = ["json", "shell"])]
+    extract: Option<PathBuf>,
+
     /// The limit for one check, for the set-up and for one run of the workload
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = parse_seconds)]
     timeout: Duration,
@@ -98,6 +123,18 @@ pub struct Args {
     /// Folder in which to keep the log, or the image, of a failure
     #[arg(long, value_name = "DIR", default_value = ".")]
     keep_in: PathBuf,
+
+    /// End within this time, which goes to the states most likely to fail
+    #[arg(long, value_name = "TIME", value_parser = parse_seconds, help_heading = IN_CI)]
+    budget: Option<Duration>,
+
+    /// A list of accepted failures and risks, which do not fail the test
+    #[arg(long, value_name = "FILE", help_heading = IN_CI)]
+    known: Option<PathBuf>,
+
+    /// Write all that is found to the file of --known
+    #[arg(long, requires = "known", conflicts_with = "only", help_heading = IN_CI)]
+    accept: bool,
 
     /// Checks to run at once [default: the number of CPUs; at most 8 guests]
     #[arg(long, short, value_name = "N", help_heading = SEARCH)]
@@ -127,6 +164,14 @@ pub struct Args {
     /// Lose writes also where no file changes, and check also states with equal files
     #[arg(long, help_heading = SEARCH)]
     thorough: bool,
+
+    /// Leave out the states that POSIX allows; every fix is then a guess
+    #[arg(long, conflicts_with = "strict", help_heading = SEARCH)]
+    no_model: bool,
+
+    /// Do not run the test again to prove a fix
+    #[arg(long, help_heading = SEARCH)]
+    no_trial: bool,
 
     /// Act as a disk that ignores flushes and FUA; a check that still passes proves little
     #[arg(long, help_heading = DISK)]
@@ -166,6 +211,7 @@ impl Args {
         let for_workloads = [
             (self.setup.is_some(), "--setup"),
             (self.fail.is_some(), "--fail"),
+            (self.restart.is_some(), "--restart"),
             (self.record.is_some(), "--record"),
             (!self.serve_arguments.is_empty(), "--serve-arg"),
         ];
@@ -185,6 +231,11 @@ impl Args {
         let has_guest_options = !repeat::guest_arguments().is_empty();
         let for_guests = [
             (self.shell, "--shell"),
+            (self.extract.is_some(), "--extract"),
+            (self.server.is_some(), "--server"),
+            (self.strict, "--strict"),
+            (self.budget.is_some(), "--budget"),
+            (self.known.is_some(), "--known"),
             (self.thorough, "--thorough"),
             (self.max_failures.is_some(), "--max-failures"),
             (has_guest_options, "an option of the guest"),
@@ -213,13 +264,14 @@ fn first_given<'a>(options: &[(bool, &'a str)]) -> Option<&'a str> {
 
 impl ValueEnum for FailingRequest {
     fn value_variants<'a>() -> &'a [Self] {
-        &[Self::Write, Self::Flush]
+        &[Self::Write, Self::Flush, Self::Space]
     }
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
         Some(match self {
             Self::Write => PossibleValue::new("write").alias("writes"),
             Self::Flush => PossibleValue::new("flush").alias("flushes"),
+            Self::Space => PossibleValue::new("space"),
         })
     }
 }

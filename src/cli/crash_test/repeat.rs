@@ -8,7 +8,7 @@ use clap::parser::ValueSource;
 use super::Args;
 use crate::cli::note;
 use crate::cli::vm::GuestOptions;
-use crate::crash_test::{FailureGroup, Recording, Report};
+use crate::crash_test::{FailureGroup, FailureKind, Recording, Report, Schedule};
 use crate::error::{Context, Result};
 use crate::image::shell_word;
 
@@ -20,12 +20,18 @@ pub fn add_for_folders(args: &Args, recording: &Recording, report: &mut Report) 
         Some(log) => log.clone(),
         None => {
             let log = kept_file(args, uuid::Uuid::new_v4().as_fields().0, "log")?;
-            let has_failed = |run| report.failures.iter().any(|one| one.state.run() == run);
+            let has_failed = |run| {
+                report
+                    .failures
+                    .iter()
+                    .chain(&report.risks)
+                    .any(|one| one.state.run() == run)
+            };
             recording.save_runs(&log, has_failed)?;
             log
         }
     };
-    for failure in &mut report.failures {
+    for failure in report.failures.iter_mut().chain(&mut report.risks) {
         let (filesystem, state) = (&report.filesystem, &failure.state);
         let mut words = crash_test(&log);
         words.push(format!("--fs {filesystem} --only {state}"));
@@ -34,8 +40,15 @@ pub fn add_for_folders(args: &Args, recording: &Recording, report: &mut Report) 
             words.extend(given_arguments(&IMAGE_OPTIONS));
         }
         failure.shell = Some(format!("{} --shell", words.join(" ")));
-        words.extend(given_arguments(&["after", "timeout", "check"]));
-        failure.repeat = Some(words.join(" "));
+        if failure.schedule == Schedule::Model {
+            words.push("--strict".into());
+        }
+        words.extend(given_arguments(&[
+            "after", "timeout", "check", "server", "ready",
+        ]));
+        // A log does not hold the command that has failed then.
+        let is_of_restart = matches!(failure.kind, FailureKind::Restart { .. });
+        failure.repeat = (!is_of_restart).then(|| words.join(" "));
     }
     Ok(())
 }

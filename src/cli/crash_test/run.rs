@@ -4,7 +4,7 @@ use std::error::Error as _;
 use std::io::IsTerminal;
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Instant;
 
 use clap::Parser;
@@ -15,9 +15,9 @@ use super::{Args, repeat};
 use crate::cli::serve_options::ServeOptions;
 use crate::cli::signals::{CtrlC, Interruption};
 use crate::cli::{note, print_line, vm, with};
-use crate::crash_test::{CrashTest, MARKS_FILE, Recording, Report};
+use crate::crash_test::{CrashTest, MARKS_FILE, OUTPUT_FILE, Recording, Report};
 use crate::error::Context;
-use crate::util::{cpu_count, lock};
+use crate::util::cpu_count;
 use crate::writelog::{self, LogError, Replay};
 use crate::{Error, ErrorKind, Filesystem, Result, ServerBuilder};
 
@@ -107,7 +107,8 @@ fn test_folders(args: &Args, saved: Option<Recording>, interruption: &Interrupti
     args.guest.builder().filesystem(filesystem).prepare()?;
     // Until here a signal could simply end the process, as there was nothing to clean up.
     interruption.catch_signals()?;
-    let test = settings(args, filesystem, interruption)?;
+    let mut test = settings(args, filesystem, interruption)?.with_clock_running();
+    test.reports_when_cancelled = true;
 
     let began = Instant::now();
     let recording = match (saved, &args.log) {
@@ -121,15 +122,18 @@ fn test_folders(args: &Args, saved: Option<Recording>, interruption: &Interrupti
     if let Some(state) = args.only.as_ref().filter(|_| args.shell) {
         return test.inspect(&recording, state, |guest| {
             note(format_args!(
-                "this is state {state}; $RADIXBLK_MARKS has its marks"
+                "this is state {state}; $RADIXBLK_MARKS has its marks, and $RADIXBLK_OUTPUT its output"
             ));
-            let variables = [("RADIXBLK_MARKS", MARKS_FILE)];
+            let variables = [("RADIXBLK_MARKS", MARKS_FILE), ("RADIXBLK_OUTPUT", OUTPUT_FILE)];
             vm::shell(guest, args.guest.root(), &variables, &CtrlC::default())
         });
     }
+    if let Some((state, folder)) = args.only.as_ref().zip(args.extract.as_ref()) {
+        return test.extract(&recording, state, folder).map(|()| 0);
+    }
     let mut report = test.examine(&recording)?.since(began);
     drop(test);
-    if !report.passed {
+    if report.failures.len() + report.risks.len() > 0 {
         repeat::add_for_folders(args, &recording, &mut report).unwrap_or_else(note);
     }
     Ok(print(args, &report))
@@ -156,18 +160,29 @@ fn print(args: &Args, report: &Report) -> u8 {
 /// The progress bars vanish when the result is dropped.
 fn settings(args: &Args, filesystem: Filesystem, interruption: &Interruption) -> Result<CrashTest> {
     let guest = args.guest.builder().filesystem(filesystem);
-    let display = Mutex::new(Display::default());
+    let display = Display::new();
     let mut test = CrashTest::new()
         .vm(guest.cancel_on(Arc::clone(&interruption.has_come)))
-        .on_progress(move |phase| lock(&display).show(phase))
+        .on_progress(move |phase| display.show(phase))
         .workload(&args.workload)
         .server(server(args)?)
         .timeout(args.timeout)
         .seed(args.seed)
         .thorough(args.thorough)
+        .model(!args.no_model)
+        .strict(args.strict)
+        .try_fixes(!args.no_trial)
+        .accept(args.accept)
         .ignore_flushes(args.ignore_flushes);
     test = with(test, args.setup.clone(), CrashTest::setup);
     test = with(test, args.check.clone(), CrashTest::check);
+    test = with(test, args.restart.clone(), CrashTest::restart);
+    let service = args.server.as_ref().zip(args.ready.as_ref());
+    test = with(test, service, |test, (start, ready)| {
+        test.client_of(start, ready)
+    });
+    test = with(test, args.budget, CrashTest::budget);
+    test = with(test, args.known.clone(), CrashTest::known);
     test = with(test, args.fail, CrashTest::fail);
     test = with(test, args.after.clone(), CrashTest::after);
     test = with(test, args.only.clone(), CrashTest::only);

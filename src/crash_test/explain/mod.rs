@@ -1,11 +1,25 @@
 //! Turns failed states into a few failures that a person can read.
 //!
-//! `files` compares what a crash left with the folder before and after the workload. `unsynced`
-//! finds what no fsync had covered, and `fix` the change that would have helped, by the habits
-//! that `save_style` sees.
+//! | file | job |
+//! |---|---|
+//! | `findings` | take in each failed state, and group them |
+//! | `files` | compare what a crash left with the folder before and after the workload |
+//! | `probe` | look at states of the model, and find the one that is like a real state |
+//! | `diagnose` | find which loss makes such a state fail, and what relies on it |
+//! | `cause`, `causes` | name that, so that it is known again and can be ruled out |
+//! | `advice`, `fix` | word the change that would help |
+//! | `unsynced`, `guess` | what the calls alone suggest, for a state that the model does not explain |
+//! | `save_style` | tell a log and a journalled file from a plain one |
 
+mod advice;
+pub mod cause;
+mod causes;
+pub mod diagnose;
 mod files;
-pub mod fix;
+pub mod findings;
+mod fix;
+pub mod guess;
+mod probe;
 pub mod save_style;
 pub mod unsynced;
 
@@ -14,77 +28,18 @@ use std::collections::BTreeMap;
 pub use files::{Condition, FileReport};
 pub use fix::Fix;
 
-use super::judge::folder::FolderJudge;
-use super::judge::{Outcome, Verdict};
+use super::judge::Verdict;
+use super::model::{Cut, Effect};
 use super::record::Run;
-use super::states::Task;
-use super::trace::pattern;
-use super::{FailureGroup, FailureKind, StateName, Unsynced};
-use crate::error::Result;
+use super::report::Fate;
+use super::trace::CallKind;
+use super::{CrashTest, FailureGroup, StateName, Unsynced};
 use crate::writelog::State;
-use fix::Clues;
+use guess::Clues;
 use unsynced::Crash;
 
 const EVENTS_BEFORE: usize = 10;
 const EVENTS_AFTER: usize = 3;
-
-pub fn failures(judge: FolderJudge, outcomes: &[(Task, Outcome)]) -> Result<Vec<FailureGroup>> {
-    let FolderJudge(mounter, expected) = judge;
-    let (test, runs) = (mounter.test, mounter.runs);
-    let mut failures: Vec<(String, FailureGroup)> = Vec::new();
-    for (task, verdict, states) in group_by_files(runs, outcomes) {
-        let run = &runs[task.run];
-        let mut failure = describe(run, &task.state, verdict, states);
-        if verdict.kind != FailureKind::Filesystem
-            && let Ok(found) = mounter.list(task)?
-        {
-            let crash = Crash {
-                timing: &run.facts.timing,
-                events: &run.facts.events,
-                done: failure.cut,
-                lost_writes: failure.lost_writes > 0,
-                before: &expected.before,
-                after: &expected.after[task.run],
-                found: &found,
-            };
-            add_causes(&mut failure, &crash, test.check.is_none());
-        }
-        let cause = match failure.fix.first() {
-            Some(fix) => fix.signature(),
-            None => pattern(&failure.output),
-        };
-        match failures.iter_mut().find(|(other, _)| *other == cause) {
-            Some((_, simpler)) => simpler.states += failure.states,
-            None => failures.push((cause, failure)),
-        }
-    }
-    Ok(failures.into_iter().map(|(_, failure)| failure).collect())
-}
-
-/// Of the failed states that have the same files: the simplest, its verdict, and their number. The
-/// simplest group comes first, and ties keep the order of `outcomes`.
-fn group_by_files<'a>(
-    runs: &[Run],
-    outcomes: &'a [(Task, Outcome)],
-) -> Vec<(&'a Task, &'a Verdict, usize)> {
-    let mut failed = Vec::from_iter(outcomes.iter().filter(|(_, one)| one.failure.is_some()));
-    // The fewer of each of these, the clearer the cause.
-    failed.sort_by_key(|(Task { run: index, state }, _)| {
-        let (run, cut) = (&runs[*index], state.cut);
-        let steps = (run.marks_before(cut).len(), run.events_before(cut));
-        let writes = (state.losses.len(), run.entries_since_event(state));
-        (steps, writes, *index)
-    });
-    let (mut groups, mut positions) = (Vec::new(), BTreeMap::new());
-    for (task, outcome) in failed {
-        let position = *positions.entry(outcome.digest()).or_insert(groups.len());
-        if position == groups.len() {
-            groups.extend(outcome.failure.as_deref().map(|verdict| (task, verdict, 0)));
-        }
-        groups[position].2 += 1;
-    }
-    groups
-}
 
 /// What is known of a failure without a look at its files. It stands for so many `states`.
 pub fn describe(run: &Run, state: &State, verdict: &Verdict, states: usize) -> FailureGroup {
@@ -95,7 +50,11 @@ pub fn describe(run: &Run, state: &State, verdict: &Verdict, states: usize) -> F
         states,
         state: StateName::of(run, state),
         schedule: run.facts.timing.clone(),
-        lost_writes: state.losses.len(),
+        lost_writes: if run.model.is_some() {
+            0
+        } else {
+            state.losses.len()
+        },
         cut: done,
         events_before: events[done.saturating_sub(EVENTS_BEFORE)..done].to_vec(),
         events_after: events[done..].iter().take(EVENTS_AFTER).cloned().collect(),
@@ -103,28 +62,81 @@ pub fn describe(run: &Run, state: &State, verdict: &Verdict, states: usize) -> F
         files: Vec::new(),
         unsynced: Vec::new(),
         fix: Vec::new(),
+        fix_is_tried: false,
+        fix_calls: Vec::new(),
+        causes: Vec::new(),
         repeat: None,
         shell: None,
         image: None,
         on_the_disk: String::new(),
+        events: Vec::new(),
+        fates: Vec::new(),
     }
 }
 
-fn add_causes(failure: &mut FailureGroup, crash: &Crash<'_>, is_default: bool) {
-    let (dirty, output) = (crash.dirty(), &failure.output);
-    // A check that hangs waits for something, and the calls do not tell for what.
-    if failure.kind != FailureKind::CheckTimedOut {
-        failure.fix = fix::suggest(crash, &dirty, &Clues { output, is_default });
+/// Adds what the calls and the files of a real state suggest.
+fn add_guesses(failure: &mut FailureGroup, crash: &Crash<'_>, test: &CrashTest) {
+    let (dirty, output, is_default) = (crash.dirty(), &failure.output, test.check.is_none());
+    if failure.kind.is_diagnosed() {
+        failure.fix = guess::suggest(crash, &dirty, &Clues { output, is_default });
+        failure.fix_calls = failure.fix.iter().flat_map(Fix::calls).cloned().collect();
+        failure.fix_calls.dedup();
     }
     failure.files = files::compare(crash.found, crash.before, crash.after);
-    let data = dirty.files.into_iter().map(|file| Unsynced::Data {
-        path: file.path,
-        bytes: file.bytes,
-        lost: file.is_lost,
-    });
-    let names = dirty.names.iter().map(|name| Unsynced::Name {
-        call: crash.call(name.event).clone(),
-        lost: name.is_lost,
-    });
-    failure.unsynced = data.chain(names).collect();
+    let fate = |is_lost: bool| if is_lost { Fate::Lost } else { Fate::Kept };
+    for file in dirty.files {
+        failure
+            .fates
+            .extend(file.writes.iter().map(|&event| (event, fate(file.is_lost))));
+        let (path, bytes, lost) = (file.path, file.bytes, file.is_lost);
+        failure.unsynced.push(Unsynced::Data { path, bytes, lost });
+    }
+    for change in dirty.truncations.iter().chain(&dirty.names) {
+        let (call, lost) = (crash.call(change.event).clone(), change.is_lost);
+        failure.fates.push((change.event, fate(lost)));
+        failure.unsynced.push(Unsynced::of_call(call, lost));
+    }
+    failure.fates.sort_by_key(|&(event, _)| event);
+}
+
+/// Adds what a state of the model has kept and lost.
+fn describe_losses(failure: &mut FailureGroup, run: &Run, cut: &Cut) {
+    let (model, mut data) = (run.modelled(), BTreeMap::<(u64, bool), u64>::new());
+    let pending = model.pending(&model.durability, cut.events);
+    for steps in pending.chunk_by(|&one, &next| model.steps[one].event == model.steps[next].event) {
+        let (first, lost) = (
+            &model.steps[steps[0]],
+            steps.iter().filter(|step| cut.lost.contains(step)),
+        );
+        let fate = match lost.count() {
+            0 => Fate::Kept,
+            count if count == steps.len() => Fate::Lost,
+            _ => Fate::Torn,
+        };
+        failure.fates.push((first.event, fate));
+        let call = run.facts.events[first.event]
+            .call()
+            .cloned()
+            .unwrap_or_default();
+        if call.operation != CallKind::Write {
+            failure
+                .unsynced
+                .push(Unsynced::of_call(call, fate != Fate::Kept));
+            continue;
+        }
+        let length = |&step: &usize| match &model.steps[step].effect {
+            Effect::Data(piece) => piece.length,
+            _ => 0,
+        };
+        *data.entry((first.node, fate != Fate::Kept)).or_default() +=
+            steps.iter().map(length).sum::<u64>();
+    }
+    let data = data
+        .into_iter()
+        .map(|((node, lost), bytes)| Unsynced::Data {
+            path: model.path_of(node, cut.events),
+            bytes,
+            lost,
+        });
+    failure.unsynced.splice(0..0, data);
 }

@@ -4,7 +4,9 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use crate::crash_test::trace::{Call, CallKind, Entry, Event, Listing, Timing, folder_of};
+use crate::crash_test::record::Run;
+use crate::crash_test::trace::{Call, CallKind, Crashed, Entry, Event, Listing, Timing, folder_of};
+use crate::writelog::State;
 
 /// A failed state in its setting.
 pub struct Crash<'a> {
@@ -27,6 +29,7 @@ pub struct DirtyFile {
     pub inode: u64,
     pub first_write: usize,
     pub last_write: usize,
+    pub writes: Vec<usize>,
     pub bytes: u64,
     /// The end of the furthest write.
     end: u64,
@@ -50,21 +53,39 @@ impl DirtyFile {
     }
 }
 
-/// A change of a name that no fsync of its folder has covered.
-pub struct DirtyName {
+/// A change of a name or of a size that no fsync has covered.
+pub struct DirtyCall {
     pub event: usize,
     pub is_lost: bool,
 }
 
 pub struct Dirty {
     pub files: Vec<DirtyFile>,
-    pub names: Vec<DirtyName>,
+    pub names: Vec<DirtyCall>,
+    /// Those that nothing was written after.
+    pub truncations: Vec<DirtyCall>,
 }
 
 impl<'a> Crash<'a> {
-    /// The calls before the cut that succeeded, with their positions.
+    pub fn of(run: &'a Run, state: &State, [before, after, found]: [&'a Listing; 3]) -> Self {
+        Self {
+            timing: &run.facts.timing,
+            events: &run.facts.events,
+            done: run.events_before(state.cut),
+            lost_writes: !state.losses.is_empty(),
+            before,
+            after,
+            found,
+        }
+    }
+
+    /// The calls that succeeded before the cut, and after any earlier one, with their positions.
     pub fn calls(&self) -> impl DoubleEndedIterator<Item = (usize, &'a Call)> + use<'a> {
-        let events = self.events[..self.done].iter().enumerate();
+        let events = &self.events[..self.done];
+        let first = events
+            .iter()
+            .position(|event| *event == Event::Restart(Crashed::PowerCut));
+        let events = events.iter().enumerate().skip(first.unwrap_or(0));
         events.filter_map(|(index, event)| Some((index, event.call().filter(|c| c.error == 0)?)))
     }
 
@@ -77,7 +98,14 @@ impl<'a> Crash<'a> {
         let mut names: HashMap<&str, Vec<usize>> = HashMap::new();
         // The last call that put a file under each name, or took one from it.
         let mut last_use: HashMap<&str, usize> = HashMap::new();
+        let mut truncations: BTreeMap<u64, usize> = BTreeMap::new();
         for (index, call) in self.calls() {
+            match call.operation {
+                CallKind::Truncate => drop(truncations.insert(call.inode, index)),
+                CallKind::SyncAll => truncations.clear(),
+                CallKind::Attributes | CallKind::WriteBack | CallKind::Map => {}
+                _ => drop(truncations.remove(&call.inode)),
+            }
             if call.changes_a_name() {
                 let folder = folder_of(call.new_path());
                 names.entry(folder).or_default().push(index);
@@ -118,12 +146,40 @@ impl<'a> Crash<'a> {
         let mut names: Vec<usize> = names.into_values().flatten().collect();
         names.retain(|index| last_use.get(self.call(*index).new_path()) == Some(index));
         names.sort_unstable();
-        let judge = |event| DirtyName {
+        let judge_name = |event| DirtyCall {
             event,
-            is_lost: !self.shows(self.call(event)),
+            is_lost: !self.shows_name(event),
         };
-        let names = names.into_iter().map(judge).collect();
-        Dirty { files, names }
+        let judge_size = |(inode, event)| DirtyCall {
+            event,
+            is_lost: found
+                .get(&inode)
+                .is_none_or(|file| file.size != self.call(event).bytes),
+        };
+        Dirty {
+            files,
+            names: names.into_iter().map(judge_name).collect(),
+            truncations: truncations.into_iter().map(judge_size).collect(),
+        }
+    }
+
+    /// As [`Self::shows`], also where a folder above the name has been renamed since.
+    fn shows_name(&self, event: usize) -> bool {
+        let mut call = self.call(event).clone();
+        let mut fates = vec![self.shows(&call)];
+        let later = self.calls().rev().take_while(|&(index, _)| index > event);
+        let renames = later.filter(|(_, other)| other.operation == CallKind::Rename);
+        for (_, rename) in Vec::from_iter(renames).into_iter().rev() {
+            let rest = call.new_path().strip_prefix(&rename.path);
+            if let Some(rest) = rest.filter(|rest| rest.starts_with('/')) {
+                call.to = Some(format!("{}{rest}", rename.new_path()));
+                fates.push(self.shows(&call));
+            }
+        }
+        match call.operation {
+            CallKind::Remove => !fates.contains(&false),
+            _ => fates.contains(&true),
+        }
     }
 
     /// `complete` is the file as it would be had nothing been lost, if that is known.
@@ -164,6 +220,7 @@ fn follow(files: &mut BTreeMap<u64, DirtyFile>, index: usize, call: &Call) {
                 inode: call.inode,
                 first_write: index,
                 last_write: index,
+                writes: Vec::new(),
                 bytes: 0,
                 end: 0,
                 overwrites: false,
@@ -171,6 +228,7 @@ fn follow(files: &mut BTreeMap<u64, DirtyFile>, index: usize, call: &Call) {
                 is_lost: false,
             });
             file.last_write = index;
+            file.writes.push(index);
             file.bytes += call.bytes;
             file.end = file.end.max(call.offset + call.bytes);
             file.overwrites |= call.overwrites || call.operation == CallKind::Map;

@@ -86,6 +86,21 @@ impl<'a> AtomicSave<'a> {
         }
         complaints
     }
+
+    /// The same for a folder that should hold every file that the workload has left.
+    pub fn unfinished(&self, found: &Listing) -> Vec<String> {
+        let complaint = |Entry { path, .. }: &Entry| {
+            let condition = Condition::at(path, [found, self.before, self.after])?;
+            Some(format!(
+                "{path} is {condition} after the workload has ended"
+            ))
+        };
+        self.after
+            .files()
+            .filter(|entry| !found.holds(entry))
+            .filter_map(complaint)
+            .collect()
+    }
 }
 
 /// The nearest of `path` and the folders above it that a call made, if one rename or link did so.
@@ -101,8 +116,10 @@ fn name_put_in_place<'a>(path: &'a str, arrivals: &Arrivals<'_>) -> Option<&'a s
 }
 
 /// A warning, if a failure may only mean that this check does not fit the workload.
-pub fn misfit(failures: &[FailureGroup], events: &[Event]) -> Option<String> {
-    let failures = failures.iter();
+pub fn misfit<'a>(
+    failures: impl Iterator<Item = &'a FailureGroup>,
+    events: &[Event],
+) -> Option<String> {
     let own_failures = failures.filter(|failure| failure.kind == FailureKind::NotAtomic);
     let files = own_failures.filter_map(|failure| failure.files.first());
     for file in files.filter(|file| file.condition.is_damage()) {

@@ -1,15 +1,15 @@
 //! The judge whose check gets the recovered folder. It is spared states whose files it has seen.
 
-use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Mutex;
 
 use super::atomic_save::AtomicSave;
 use super::mounter::Mounter;
 use super::{Failure, Judge, Outcome, Verdict};
-use crate::crash_test::states::Task;
+use crate::crash_test::record::Run;
+use crate::crash_test::states::{Task, hash};
 use crate::crash_test::trace::Listing;
-use crate::crash_test::{FailureKind, steps};
+use crate::crash_test::{CrashTest, FailureKind, steps};
 use crate::error::Result;
 use crate::protocol::steps::Step;
 use crate::util::lock;
@@ -25,21 +25,63 @@ pub struct Knowledge {
     pub after: Vec<Listing>,
     /// The verdicts so far, by all else that a check depends on and then by the digest of the files.
     pub verdicts: Mutex<HashMap<u64, HashMap<u64, Failure>>>,
+    /// The outcomes of the model's states, by their edits and that context.
+    pub modelled: Mutex<HashMap<u64, Outcome>>,
+    /// The runs whose models do not end with the files that the workload left, and how they differ.
+    pub unmodelled: BTreeMap<usize, String>,
 }
 
 pub struct FolderJudge<'a, 'b>(pub &'b mut Mounter<'a>, pub &'b Knowledge);
 
+/// The run whose calls and files the default check goes by.
+fn pattern_for(runs: &[Run], run: usize) -> &Run {
+    runs[run]
+        .facts
+        .restart
+        .as_ref()
+        .map_or(&runs[run], |_| &runs[0])
+}
+
+/// Whether a cut comes after the workload's end, in a state of the model. No real state is asked to
+/// be durable then by the default check.
+fn must_be_final(run: &Run, cut: usize) -> bool {
+    run.model.is_some() && run.facts.restart.is_none() && cut == run.whole_cut()
+}
+
+/// A digest of all that a verdict depends on besides the files.
+pub fn context_of(test: &CrashTest, runs: &[Run], run: usize, cut: usize) -> u64 {
+    let after = pattern_for(runs, run)
+        .facts
+        .after
+        .as_ref()
+        .map(|after| after.digest);
+    match test.check {
+        Some(_) => runs[run].promises_before(cut).digest,
+        None => hash((after, must_be_final(&runs[run], cut))),
+    }
+}
+
 impl Judge for FolderJudge<'_, '_> {
     fn judge(&mut self, task: &Task) -> Result<Outcome> {
-        let Self(mounter, knowledge) = self;
-        let (test, run) = (mounter.test, &mounter.runs[task.run]);
-        let after = &knowledge.after[task.run];
-        let mut context = DefaultHasher::new();
-        match test.check {
-            Some(_) => Vec::from_iter(run.marks_before(task.state.cut)).hash(&mut context),
-            None => after.digest.hash(&mut context),
+        let (runs, modelled) = (self.0.runs, &self.1.modelled);
+        let context = context_of(self.0.test, runs, task.run, task.state.cut);
+        if runs[task.run].model.is_none() {
+            return self.visit(task, context);
         }
-        let context = context.finish();
+        let key = hash((task.run, context, self.0.edits(task)));
+        if let Some(outcome) = lock(modelled).get(&key) {
+            return Ok(outcome.clone());
+        }
+        let outcome = self.visit(task, context)?;
+        lock(modelled).insert(key, outcome.clone());
+        Ok(outcome)
+    }
+}
+
+impl FolderJudge<'_, '_> {
+    fn visit(&mut self, task: &Task, context: u64) -> Result<Outcome> {
+        let Self(mounter, knowledge) = self;
+        let (test, runs) = (mounter.test, mounter.runs);
         let known: Vec<u64> = match lock(&knowledge.verdicts).get(&context) {
             Some(known) if !test.thorough => known.keys().copied().take(MAX_KNOWN).collect(),
             _ => Vec::new(),
@@ -47,7 +89,7 @@ impl Judge for FolderJudge<'_, '_> {
         let report = mounter.take(task, |vm, state| Step::Visit {
             state,
             known: known.clone(),
-            check: steps::script(vm, &test.check),
+            check: steps::check(vm, test),
         })?;
         let mut report = match report {
             Ok(report) => report,
@@ -57,10 +99,18 @@ impl Judge for FolderJudge<'_, '_> {
         let failure = if known.contains(&found.digest) {
             lock(&knowledge.verdicts)[&context][&found.digest].clone()
         } else if test.check.is_some() {
-            Verdict::of_check(report.findings.status, report.findings.output)
+            Verdict::of_findings(report.findings)
         } else {
-            let save = AtomicSave::new(&knowledge.before, after, run.calls());
-            let complaints = Some(save.complaints(&found)).filter(|all| !all.is_empty());
+            let (after, calls) = (
+                &knowledge.after[task.run],
+                pattern_for(runs, task.run).calls(),
+            );
+            let save = AtomicSave::new(&knowledge.before, after, calls);
+            let mut complaints = save.complaints(&found);
+            if complaints.is_empty() && must_be_final(&runs[task.run], task.state.cut) {
+                complaints = save.unfinished(&found);
+            }
+            let complaints = Some(complaints).filter(|all| !all.is_empty());
             complaints.and_then(|all| Verdict::of(FailureKind::NotAtomic, all.join("\n")))
         };
         let mut verdicts = lock(&knowledge.verdicts);

@@ -20,6 +20,7 @@ use std::sync::Arc;
 use super::FailureKind;
 use super::states::Task;
 use crate::error::Result;
+use crate::protocol::steps::{Findings, ServerTrouble};
 
 /// One job of a search. An error is no verdict on the state, and ends the search.
 pub trait Judge: Send {
@@ -58,6 +59,17 @@ impl From<Failure> for Outcome {
 impl Verdict {
     fn of(kind: FailureKind, output: String) -> Failure {
         Some(Arc::new(Self { kind, output }))
+    }
+
+    /// The verdict on a check in a guest, and on its server.
+    fn of_findings(findings: Findings) -> Failure {
+        match findings.server {
+            Some(ServerTrouble::Ended { status }) => {
+                Self::of(FailureKind::ServerEnded { status }, findings.output)
+            }
+            Some(_) => Self::of(FailureKind::ServerNotReady, findings.output),
+            None => Self::of_check(findings.status, findings.output),
+        }
     }
 
     /// The verdict on a check that ended with `status`, or else timed out.

@@ -10,9 +10,9 @@ use super::{Judge, Verdict};
 use crate::crash_test::record::{Recording, Run};
 use crate::crash_test::states::Task;
 use crate::crash_test::steps::{self, quote_output};
-use crate::crash_test::trace::{END_MARK, Entry};
+use crate::crash_test::trace::{END_MARK, Entry, EntryKind};
 use crate::crash_test::{CrashTest, FailureKind};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::steps::Step;
 use crate::writelog::State;
 
@@ -39,7 +39,9 @@ pub fn learn(mounter: &mut Mounter<'_>, recording: &Recording, start: usize) -> 
     };
     for (index, run) in recording.runs.iter().enumerate() {
         let mut after = run.facts.after.clone().unwrap_or_default();
-        if run.has_failed_request() {
+        if run.facts.restart.is_some() {
+            after = knowledge.after[0].clone();
+        } else if run.has_failed_request() {
             // No state has the files that this run should have left, but the first run's do.
             for entry in after.entries.values_mut() {
                 entry.contents = *rehashed.get(&entry.contents).unwrap_or(&entry.contents);
@@ -52,7 +54,48 @@ pub fn learn(mounter: &mut Mounter<'_>, recording: &Recording, start: usize) -> 
         }
         knowledge.after.push(after);
     }
+    for (index, run) in recording.runs.iter().enumerate() {
+        if run.model.is_some() && run.facts.is_tested && test.has_model && test.only.is_none() {
+            let misfit = misfit_of_model(mounter, index)?;
+            knowledge
+                .unmodelled
+                .extend(misfit.map(|cause| (index, cause)));
+        }
+    }
     Ok(knowledge)
+}
+
+/// A model that has missed a change would raise false alarms. Its last state shows that.
+fn misfit_of_model(mounter: &mut Mounter<'_>, index: usize) -> Result<Option<String>> {
+    let run = &mounter.runs[index];
+    let built = match mounter.list(&at(index, run.whole_cut())) {
+        Ok(Ok(built)) => built,
+        Ok(Err(cause)) => return Ok(Some(cause)),
+        Err(error) if error.kind() == ErrorKind::Refused => return Ok(Some(error.to_string())),
+        Err(error) => return Err(error),
+    };
+    let left = run.facts.after.clone().unwrap_or_default();
+    let entries = left.entries.values().chain(built.entries.values());
+    let mut entries = entries.filter(|entry| entry.kind != EntryKind::Special);
+    let odd = entries.find(|entry| !left.holds(entry) || !built.holds(entry));
+    Ok(odd.map(|entry| {
+        format!(
+            "{} has changed by no call that could be followed",
+            entry.path
+        )
+    }))
+}
+
+/// The runs whose restart has failed, by their positions.
+pub fn failed_restarts(test: &CrashTest, runs: &[Run]) -> Vec<(usize, Verdict)> {
+    let verdict = |(index, run): (usize, &Run)| {
+        let (status, output) = run.facts.restart.as_ref()?.failure.clone()?;
+        let kind = FailureKind::Restart { status };
+        test.only
+            .is_none()
+            .then_some((index, Verdict { kind, output }))
+    };
+    runs.iter().enumerate().filter_map(verdict).collect()
 }
 
 /// Returns a warning, if the check would pass whatever a crash did.
@@ -74,14 +117,15 @@ pub fn try_check(mut judge: FolderJudge<'_, '_>, start: usize) -> Result<Option<
         return Ok(None);
     }
     let report = mounter.take(&end, |vm, state| {
-        let check = steps::script(vm, &test.check).unwrap_or_default();
+        let check = steps::check(vm, test).unwrap_or_default();
         Step::CheckEmpty { state, check }
     })?;
     let warning = format!(
         "the check also passes on an empty folder, so it would not notice if all were lost; \
          it can ask for more once $RADIXBLK_MARKS holds the mark \"{END_MARK}\""
     );
-    let passes = report.is_ok_and(|report| report.findings.status == Some(0));
+    let passes = report
+        .is_ok_and(|report| report.findings.status == Some(0) && report.findings.server.is_none());
     Ok(passes.then_some(warning))
 }
 
@@ -98,10 +142,16 @@ fn unsound(test: &CrashTest, verdict: &Verdict, run: &Run, is_end: bool) -> Stri
             let limit = test.timeout;
             format!("the check takes over {limit:?} with no crash at all, {moment} (see --timeout)")
         }
+        FailureKind::ServerEnded { .. } | FailureKind::ServerNotReady => {
+            format!("{} with no crash at all, {moment}", verdict.kind)
+        }
         _ => format!("the disk cannot be used {moment}, with no crash at all"),
     };
     text += &quote_output(&verdict.output, test);
-    if verdict.kind == FailureKind::Filesystem {
+    if !matches!(
+        verdict.kind,
+        FailureKind::Check { .. } | FailureKind::CheckTimedOut
+    ) {
         return text;
     }
     if !is_end {

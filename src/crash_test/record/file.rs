@@ -12,14 +12,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::recording::{Origin, Recording, RunFacts, START_MARK};
+use super::recording::{Origin, Recording};
+use super::run::{RunFacts, START_MARK};
 use crate::crash_test::trace::Timing;
 use crate::error::{Context, Error, Result};
 use crate::vm::CALL_MARK;
 use crate::writelog::{self, Log, LogError, Replay};
 
 const MAGIC: &[u8; 16] = b"radixblk runs\n\0\0";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const TRAILER_SIZE: u64 = 8 + MAGIC.len() as u64;
 
 #[derive(Serialize, Deserialize)]
@@ -184,16 +185,23 @@ fn read_index(file: &File) -> Result<Option<Index>, LogError> {
     let Versioned { version } = serde_json::from_slice(&json).map_err(malformed)?;
     let damaged = |cause| refusal(format!("a damaged recording, version {version}: {cause}"));
     if !(1..=VERSION).contains(&version) {
-        let message = format!("it has version {version}, and only 1 and 2 are known");
+        let message = format!("it has version {version}, and only 1 to {VERSION} are known");
         return Err(refusal(message));
     }
-    let index: Index = serde_json::from_slice(&json).map_err(malformed)?;
+    let mut index: Index = serde_json::from_slice(&json).map_err(malformed)?;
+    if version < 3 {
+        index.origin.no_model =
+            Some("this recording is older than the model; record the workload again".into());
+    }
     let logs_size = json_start.saturating_sub(if version == 1 { 0 } else { 4 });
-    let mut sizes = index.runs.iter().map(|run| run.log_size);
+    let mut sizes = index
+        .runs
+        .iter()
+        .flat_map(|run| [run.log_size, run.data_size]);
     if index.runs.is_empty() || sizes.try_fold(0, u64::checked_add) != Some(logs_size) {
         return Err(damaged("its runs do not fill the file"));
     }
-    if version == VERSION {
+    if version > 1 {
         let (mut stored, mut checksum) = ([0; 4], 0);
         file.read_exact_at(&mut stored, logs_size)?;
         for_each_chunk(file, 0..logs_size, |chunk| {

@@ -1,22 +1,19 @@
-//! The runs of a workload: what it did, what the disk was sent, and how the two line up.
+//! The runs of a workload, and what they have in common.
 
 use std::collections::HashSet;
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::crash_test::trace::{Call, Event, Listing, Timing};
+use super::run::{Run, RunFacts};
+use crate::crash_test::trace::{Listing, Timing};
 use crate::error::Result;
-use crate::vm::CALL_MARK;
-use crate::writelog::{Log, Replay, State};
+use crate::writelog::{Log, Replay};
 
-/// The first mark in a run's log. What comes before it only mounts the disk.
-pub const START_MARK: &str = "radixblk: start";
 /// The hash of files' contents, which `src/agent/crash_test/hash.rs` computes.
 pub const HASH: &str = "siphash-1-3";
 
@@ -43,38 +40,14 @@ pub struct Origin {
     pub is_sharded: bool,
     /// The timings that the guest's kernel could not follow, each with the reason.
     pub skipped: Vec<(Timing, String)>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct RunFacts {
-    /// Counts from 1, and stays when other runs are left out.
-    pub number: usize,
-    #[serde(rename = "schedule")]
-    pub timing: Timing,
-    /// False if the run is only there to show what the workload does without a crash.
-    pub is_tested: bool,
-    /// Each has a mark in the log, in the same order.
+    /// Why a model's run is missing.
+    pub no_model: Option<String>,
+    /// Whether a budget has left no time for some of the runs.
     #[serde(default)]
-    pub events: Vec<Event>,
-    /// Version 1 has these instead, and its marks only in the log.
-    #[serde(skip_serializing)]
-    pub calls: Option<Vec<Call>>,
-    /// The folder when the workload had ended.
-    pub after: Option<Listing>,
-    pub log_size: u64,
-}
-
-pub struct Run {
-    pub facts: RunFacts,
-    pub replay: Replay,
-    /// Where its log begins in the replay's file.
-    offset: u64,
-    /// The first entry that a crash can undo.
-    pub start: usize,
-    /// For each event, its entry in the log.
-    places: Vec<usize>,
-    /// The positions of the marks among the events.
-    marks: Vec<usize>,
+    pub is_cut_short: bool,
+    /// After how many first crashes that differ no restart was recorded.
+    #[serde(default)]
+    pub restarts_left_out: usize,
 }
 
 impl fmt::Debug for Recording {
@@ -99,6 +72,9 @@ impl Recording {
             calls: Some(Vec::new()),
             after: None,
             log_size: replay.file().metadata()?.len(),
+            changes: Vec::new(),
+            data_size: 0,
+            restart: None,
         };
         Ok(Self {
             origin: Origin::default(),
@@ -156,71 +132,5 @@ impl Recording {
             }
         }
         None
-    }
-}
-
-impl Run {
-    fn new(mut facts: RunFacts, replay: Replay, offset: u64) -> io::Result<Self> {
-        let log = replay.log();
-        if let Some(calls) = facts.calls.take() {
-            let mut calls = calls.into_iter();
-            for mark in &log.marks {
-                let call = (mark.text == CALL_MARK).then(|| calls.next()).flatten();
-                let event = call.map_or_else(|| Event::Mark(mark.text.clone()), Event::Call);
-                facts.events.push(event);
-            }
-        }
-        let mut places: Vec<usize> = log.marks.iter().map(|mark| mark.entry).collect();
-        let start = match places.len().checked_sub(facts.events.len()) {
-            Some(0) => log.setup_entries,
-            Some(1) => places.remove(0),
-            _ => return Err(io::Error::other("its calls do not fit its log")),
-        };
-        let marks = (0..places.len()).filter(|&at| facts.events[at].mark().is_some());
-        Ok(Self {
-            marks: marks.collect(),
-            facts,
-            replay,
-            offset,
-            start,
-            places,
-        })
-    }
-
-    /// Whether one of its requests to the disk was made to fail.
-    pub fn has_failed_request(&self) -> bool {
-        matches!(self.facts.timing, Timing::Failing { .. })
-    }
-
-    /// Where its log lies in the replay's file.
-    pub fn part(&self) -> Range<u64> {
-        self.offset..self.offset + self.facts.log_size
-    }
-
-    pub fn log(&self) -> &Log {
-        self.replay.log()
-    }
-
-    pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.facts.events.iter().filter_map(Event::call)
-    }
-
-    /// How many events came before the log's entry `cut`.
-    pub fn events_before(&self, cut: usize) -> usize {
-        self.places.partition_point(|&entry| entry < cut)
-    }
-
-    /// The marks that came before the log's entry `cut`.
-    pub fn marks_before(&self, cut: usize) -> impl ExactSizeIterator<Item = &str> {
-        let events = self.events_before(cut);
-        let marks = &self.marks[..self.marks.partition_point(|&at| at < events)];
-        let text = |&at: &usize| self.facts.events[at].mark().unwrap_or_default();
-        marks.iter().map(text)
-    }
-
-    /// How many entries lie between the last event and a state's cut.
-    pub fn entries_since_event(&self, state: &State) -> usize {
-        let last = self.places[..self.events_before(state.cut)].last();
-        state.cut.saturating_sub(*last.unwrap_or(&self.start))
     }
 }

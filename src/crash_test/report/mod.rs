@@ -13,9 +13,11 @@ use serde::{Serialize, Serializer};
 pub use images::describe_state;
 
 use super::record::Run;
-use super::trace::{Call, Event, Timing};
-use super::{FileReport, Fix};
+use super::search::Search;
+use super::trace::{Call, CallKind, Event, Timing};
+use super::{CrashTest, FileReport, Fix};
 use crate::error::{Error, Result};
+use crate::image::shell_word;
 use crate::writelog::State;
 
 /// What a report gives as the filesystem if the check got raw images.
@@ -26,15 +28,21 @@ pub const NO_FILESYSTEM: &str = "none";
 #[non_exhaustive]
 #[must_use = "a test that found a fault still returns `Ok`"]
 pub struct Report {
-    /// Whether no state failed.
+    /// Whether there is no failure, and for a strict test no risk either.
     pub passed: bool,
     /// False if the search was cut short, or could not cover all that the workload did. A pass then
     /// says less. [`Coverage::left_out`] or a warning has the reason.
     pub complete: bool,
     /// The filesystem's name.
     pub filesystem: String,
-    /// The failures, one for each cause. None means that every state that was checked passed.
+    /// The failures, one for each cause, that a real filesystem has shown.
     pub failures: Vec<FailureGroup>,
+    /// Those that only the model of what POSIX promises has shown.
+    pub risks: Vec<FailureGroup>,
+    /// The failures and risks that the file of known faults lists. They are in neither list above.
+    pub known: Vec<FailureGroup>,
+    /// The entries of that file that a complete search has not shown.
+    pub no_longer_shown: Vec<String>,
     /// What was searched.
     pub coverage: Coverage,
     /// Reasons to trust a pass less, each a sentence.
@@ -43,12 +51,74 @@ pub struct Report {
     pub seconds: f64,
     #[serde(skip)]
     pub(super) timeout: Duration,
+    #[serde(skip)]
+    pub(super) stop: Option<Stop>,
+    #[serde(skip)]
+    pub(super) is_strict: bool,
+    /// The workload as shell words. It is empty if a log was checked.
+    #[serde(skip)]
+    pub(super) workload: String,
+}
+
+/// What has ended a search other than its failures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    States,
+    Budget,
+    Interrupt,
 }
 
 impl Report {
-    /// Whether no state failed.
+    /// Whether there is no failure, and for a strict test no risk either.
     pub fn passed(&self) -> bool {
-        self.failures.is_empty()
+        self.failures.is_empty() && (self.risks.is_empty() || !self.is_strict)
+    }
+
+    /// A report with no failure yet. Each search comes with whether its states are real.
+    pub(super) fn of_searches<'a>(
+        test: &CrashTest,
+        runs: &[Run],
+        searches: impl IntoIterator<Item = (&'a Search, bool)>,
+    ) -> Self {
+        let (mut coverage, mut counts) = (Coverage::default(), vec![(0, 0); runs.len()]);
+        for (search, is_real) in searches {
+            coverage.add(&search.coverage, is_real);
+            for (task, outcome) in &search.outcomes {
+                counts[task.run].0 += 1;
+                counts[task.run].1 += usize::from(outcome.failure.is_some());
+            }
+        }
+        for (run, (states, failed)) in runs.iter().zip(counts) {
+            let calls = run.calls().map(|call| call.count);
+            if run.facts.is_tested || states > 0 {
+                coverage.runs.push(RunCoverage {
+                    number: run.facts.number,
+                    schedule: run.facts.timing.clone(),
+                    is_restart: run.facts.restart.is_some(),
+                    calls: calls.fold(0, u64::saturating_add),
+                    states,
+                    failed,
+                });
+            }
+        }
+        coverage.runs.sort_by_key(|run| run.number);
+        let words = test.workload.iter().map(|word| shell_word(word.as_ref()));
+        Self {
+            passed: true,
+            complete: coverage.left_out == 0,
+            filesystem: NO_FILESYSTEM.into(),
+            failures: Vec::new(),
+            risks: Vec::new(),
+            known: Vec::new(),
+            no_longer_shown: Vec::new(),
+            warnings: Vec::new(),
+            seconds: coverage.seconds,
+            coverage,
+            timeout: test.timeout,
+            stop: None,
+            is_strict: test.is_strict,
+            workload: Vec::from_iter(words).join(" "),
+        }
     }
 
     /// The same report, of a test that has run from `began` until now.
@@ -74,19 +144,40 @@ pub struct Coverage {
     pub runs: Vec<RunCoverage>,
     /// How many states the kernel mounted.
     pub states: usize,
-    /// How many of them failed.
+    /// How many states of the real filesystem failed.
     pub failed: usize,
+    /// How many of all the states came from the model.
+    pub modelled: usize,
+    /// How many of those failed.
+    pub risky: usize,
     /// How many were checked. The others had the same files and marks as one of these.
     pub distinct: usize,
     /// In how many the disk lost whole writes from its cache, and tore none.
     pub with_lost_writes: usize,
     /// In how many it tore a write.
     pub with_torn_writes: usize,
-    /// How many states were left out for a limit on states or on failures. A full search has at
+    /// How many states were left out for a limit on states, time or failures. A full search has at
     /// least so many more, since what these show can call for further ones.
     pub left_out: usize,
     /// How long it took to mount and check the states, once the guests were up.
     pub seconds: f64,
+}
+
+impl Coverage {
+    fn add(&mut self, other: &Self, is_real: bool) {
+        self.states += other.states;
+        self.distinct += other.distinct;
+        self.left_out += other.left_out;
+        self.seconds += other.seconds;
+        if is_real {
+            self.failed += other.failed;
+            self.with_lost_writes += other.with_lost_writes;
+            self.with_torn_writes += other.with_torn_writes;
+        } else {
+            self.modelled += other.states;
+            self.risky += other.failed;
+        }
+    }
 }
 
 /// One run of the workload, and its share of a [`Coverage`].
@@ -97,6 +188,8 @@ pub struct RunCoverage {
     pub number: usize,
     /// How the kernel and the disk behaved.
     pub schedule: Timing,
+    /// Whether it is a restart after a first crash.
+    pub is_restart: bool,
     /// How many system calls of the workload changed or synced the folder.
     pub calls: u64,
     /// How many of its states were mounted.
@@ -135,6 +228,13 @@ pub struct FailureGroup {
     pub unsynced: Vec<Unsynced>,
     /// The changes to the program that would rule this state out; none if they cannot be told.
     pub fix: Vec<Fix>,
+    /// Whether the test was run again with all such fixes of its report put in, and passed.
+    /// Otherwise `fix` is a guess.
+    pub fix_is_tried: bool,
+    /// The calls that `fix` is about, with their places in the program.
+    pub fix_calls: Vec<Call>,
+    /// The lines by which a file of known faults lists it.
+    pub causes: Vec<String>,
     /// A command that checks just this state. Only `radixblk crash-test` fills it in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub repeat: Option<String>,
@@ -147,6 +247,31 @@ pub struct FailureGroup {
     /// For such a check, what the disk lost.
     #[serde(skip)]
     pub(super) on_the_disk: String,
+    /// All events of its run, of which `cut` came before the power failed.
+    #[serde(skip)]
+    pub(super) events: Vec<Event>,
+    /// What became of each event that no sync had covered, in order and by its position.
+    #[serde(skip)]
+    pub(super) fates: Vec<(usize, Fate)>,
+}
+
+/// What a crash has made of a change that was not synced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Kept,
+    Lost,
+    /// A part of it is lost.
+    Torn,
+}
+
+impl FailureGroup {
+    /// What went wrong, in one line.
+    pub fn headline(&self) -> String {
+        match self.kind {
+            FailureKind::NotAtomic => self.output.lines().next().unwrap_or_default().into(),
+            kind => kind.to_string(),
+        }
+    }
 }
 
 /// The ways in which a state can fail.
@@ -165,6 +290,46 @@ pub enum FailureKind {
     NotAtomic,
     /// The kernel could not mount or read the filesystem. That is not the workload's fault.
     Filesystem,
+    /// The server ended before its check did.
+    ServerEnded {
+        /// Its status as a shell gives it.
+        status: i32,
+    },
+    /// The server never got ready.
+    ServerNotReady,
+    /// The restart failed after a first crash.
+    Restart {
+        /// Its status as a shell gives it, unless it timed out.
+        status: Option<i32>,
+    },
+}
+
+impl FailureKind {
+    /// Whether it is worth checking further states to find the cause. A time-out is not.
+    pub(super) fn is_diagnosed(self) -> bool {
+        matches!(
+            self,
+            Self::Check { .. } | Self::NotAtomic | Self::ServerEnded { .. }
+        )
+    }
+}
+
+impl fmt::Display for FailureKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = match self {
+            Self::Check { status } => &format!("the check ended with status {status}"),
+            Self::CheckTimedOut => "the check timed out",
+            Self::NotAtomic => "a file is damaged",
+            Self::Filesystem => "the filesystem did not recover, which is no fault of the workload",
+            Self::ServerEnded { status } => &format!("the server ended with status {status}"),
+            Self::ServerNotReady => "the server never got ready",
+            Self::Restart {
+                status: Some(status),
+            } => &format!("the restart ended with status {status}"),
+            Self::Restart { status: None } => "the restart timed out",
+        };
+        formatter.pad(text)
+    }
 }
 
 /// A change that no fsync had covered when the power failed.
@@ -188,10 +353,29 @@ pub enum Unsynced {
         /// Whether the crash undid it.
         lost: bool,
     },
+    /// A truncation, an allocation, or a change of a file's attributes.
+    Metadata {
+        /// The call that made it.
+        call: Call,
+        /// Whether the crash undid it.
+        lost: bool,
+    },
+}
+
+impl Unsynced {
+    pub(super) fn of_call(call: Call, lost: bool) -> Self {
+        match call.operation {
+            CallKind::Truncate | CallKind::Allocate | CallKind::Attributes => {
+                Self::Metadata { call, lost }
+            }
+            _ => Self::Name { call, lost },
+        }
+    }
 }
 
 /// Names one crash state of a [`Recording`](super::Recording), as in `2/57,41`: the run, how many
-/// entries of its log were issued, and which of them were lost.
+/// entries of its log were issued, and which of them were lost. In a model's run, events stand in
+/// place of the entries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StateName {
     /// `None` stands for the first.
@@ -267,5 +451,17 @@ pub enum Phase<'a> {
         total: usize,
         /// How many have failed.
         failed: usize,
+    },
+    /// A fault has shown for the first time. The report may tell it by a simpler state.
+    Found {
+        /// The state that has shown it.
+        failure: &'a FailureGroup,
+        /// Whether that is a state of the model.
+        is_risk: bool,
+    },
+    /// The test is about to run again, with syncs put in.
+    Trying {
+        /// In how many places.
+        syncs: usize,
     },
 }

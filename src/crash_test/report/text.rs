@@ -1,8 +1,9 @@
 //! The report of a program's crash test, in words.
 
+use std::collections::HashSet;
 use std::fmt::Write;
 
-use super::{Coverage, FailureGroup, FailureKind, Report, Unsynced};
+use super::{Coverage, FailureGroup, FailureKind, Report, Stop, Unsynced};
 use crate::crash_test::FileReport;
 use crate::crash_test::trace::{Event, Timing};
 
@@ -15,33 +16,58 @@ const RUN_ROWS: usize = 20;
 
 pub fn text(report: &Report) -> String {
     let mut text = String::new();
-    for (index, failure) in report.failures.iter().enumerate() {
-        let states = count(failure.states, "state");
-        let _ = writeln!(text, "FAILED in {states}: {}", headline(failure));
-        if index < FAILURES_IN_FULL {
-            write_details(&mut text, failure);
+    for (verdict, failures) in [("FAILED", &report.failures), ("RISK", &report.risks)] {
+        for (index, failure) in failures.iter().enumerate() {
+            let states = count(failure.states, "state");
+            let _ = writeln!(text, "{verdict} in {states}: {}", failure.headline());
+            if index < FAILURES_IN_FULL {
+                write_details(&mut text, failure);
+            }
+            let fixes = failure.fix.iter().map(ToString::to_string);
+            write_rows(
+                &mut text,
+                if failure.fix_is_tried { "fix" } else { "guess" },
+                fixes,
+            );
+            write_rows(&mut text, "where", at_most(places(failure).into_iter()));
+            write_rows(&mut text, "repeat", failure.repeat.clone());
+            if index < FAILURES_IN_FULL && failure.kind != FailureKind::Filesystem {
+                write_rows(&mut text, "shell", failure.shell.clone());
+            }
+            text.push('\n');
         }
-        let fixes = failure.fix.iter().map(ToString::to_string);
-        write_rows(&mut text, "fix", fixes);
-        write_rows(&mut text, "repeat", failure.repeat.clone());
-        if index < FAILURES_IN_FULL && failure.kind != FailureKind::Filesystem {
-            write_rows(&mut text, "shell", failure.shell.clone());
-        }
+    }
+    for known in &report.known {
+        let _ = writeln!(
+            text,
+            "KNOWN in {}: {}",
+            count(known.states, "state"),
+            known.headline()
+        );
+        write_rows(&mut text, "entry", at_most(known.causes.iter().cloned()));
+        text.push('\n');
+    }
+    if !report.no_longer_shown.is_empty() {
+        text += "NO LONGER SHOWN: these known faults can be taken off their list\n";
+        write_rows(&mut text, "entry", report.no_longer_shown.clone());
         text.push('\n');
     }
     write_coverage(&mut text, &report.coverage);
     text + &summary(report)
 }
 
-fn headline(failure: &FailureGroup) -> String {
-    match failure.kind {
-        FailureKind::Check { status } => format!("the check ended with status {status}"),
-        FailureKind::CheckTimedOut => "the check timed out".into(),
-        FailureKind::NotAtomic => failure.output.lines().next().unwrap_or_default().into(),
-        FailureKind::Filesystem => {
-            "the filesystem did not recover, which is no fault of the workload".into()
-        }
+/// Where the program made each call that the fix is about.
+pub fn places(failure: &FailureGroup) -> Vec<String> {
+    let mut rows = Vec::new();
+    for call in &failure.fix_calls {
+        let Some((own, callers)) = call.frames.split_first() else {
+            continue;
+        };
+        rows.push(format!("`{call}` is made by {own}"));
+        let named = callers.iter().filter(|caller| caller.function.is_some());
+        rows.extend(named.map(|caller| format!("    from {caller}")));
     }
+    rows
 }
 
 fn write_details(text: &mut String, failure: &FailureGroup) {
@@ -61,8 +87,17 @@ fn write_details(text: &mut String, failure: &FailureGroup) {
     if failure.schedule != Timing::AsLogged || !failure.marks.is_empty() {
         let earlier = failure.cut - failure.events_before.len();
         let earlier = (earlier > 0).then(|| format!("({earlier} earlier)"));
-        let before = failure.events_before.iter().map(Event::to_string);
-        let after = failure.events_after.iter().map(Event::to_string);
+        let shown = || failure.events_before.iter().chain(&failure.events_after);
+        let processes = shown().filter_map(Event::call).map(|call| &call.process);
+        let is_shared = processes.collect::<HashSet<_>>().len() > 1;
+        let row = |event: &Event| match event.call() {
+            Some(call) if is_shared && !call.process.is_empty() => {
+                format!("{call}  [{}]", call.process)
+            }
+            _ => event.to_string(),
+        };
+        let before = failure.events_before.iter().map(row);
+        let after = failure.events_after.iter().map(row);
         let cut = "------ power cut ------".to_owned();
         let rows = earlier.into_iter().chain(before).chain([cut]).chain(after);
         write_rows(text, "calls", rows);
@@ -74,7 +109,7 @@ fn write_details(text: &mut String, failure: &FailureGroup) {
     write_rows(text, "unsynced", at_most(unsynced));
 }
 
-fn file_row(file: &FileReport) -> String {
+pub fn file_row(file: &FileReport) -> String {
     let size = |size: Option<u64>| size.map_or("absent".into(), |size| count(size, "byte"));
     let (before, after) = (size(file.size_before), size(file.size_after));
     let now = match file.size {
@@ -85,7 +120,7 @@ fn file_row(file: &FileReport) -> String {
     format!("{path} is {condition}{now} (before: {before}; after: {after})")
 }
 
-fn unsynced_row(unsynced: &Unsynced) -> (bool, String) {
+pub fn unsynced_row(unsynced: &Unsynced) -> (bool, String) {
     let (change, lost) = match unsynced {
         Unsynced::Data {
             path,
@@ -96,7 +131,9 @@ fn unsynced_row(unsynced: &Unsynced) -> (bool, String) {
             format!("{} written to {path}", count(*bytes, "byte")),
             *lost,
         ),
-        Unsynced::Name { call, lost } => (call.to_string(), *lost),
+        Unsynced::Name { call, lost } | Unsynced::Metadata { call, lost } => {
+            (call.to_string(), *lost)
+        }
     };
     let fate = if lost { "lost" } else { "kept" };
     (lost, format!("{fate}: {change}"))
@@ -122,7 +159,8 @@ fn write_coverage(text: &mut String, coverage: &Coverage) {
     let mut write_row = |calls: u64, states: usize, failed: usize, timing: String| {
         let _ = writeln!(text, "  {calls:5}  {states:6}  {failed:6}  {timing}");
     };
-    let mut runs: Vec<_> = coverage.runs.iter().filter(|run| run.states > 0).collect();
+    let runs = coverage.runs.iter().filter(|run| run.states > 0);
+    let (restarts, mut runs): (Vec<_>, Vec<_>) = runs.partition(|run| run.is_restart);
     if runs.len() > RUN_ROWS {
         runs.sort_by_key(|run| run.failed == 0);
     }
@@ -130,47 +168,91 @@ fn write_coverage(text: &mut String, coverage: &Coverage) {
     for run in shown {
         write_row(run.calls, run.states, run.failed, run.schedule.to_string());
     }
-    if !rest.is_empty() {
+    let (modelled, real): (Vec<_>, Vec<_>) = restarts
+        .into_iter()
+        .partition(|run| run.schedule == Timing::Model);
+    let sums = [
+        (rest, count(rest.len(), "more run")),
+        (
+            &real,
+            format!("a second crash, in {}", count(real.len(), "restart")),
+        ),
+        (
+            &modelled,
+            format!(
+                "a second crash by the model, in {}",
+                count(modelled.len(), "restart")
+            ),
+        ),
+    ];
+    for (runs, label) in sums.into_iter().filter(|(runs, _)| !runs.is_empty()) {
         write_row(
-            rest.iter().map(|run| run.calls).sum(),
-            rest.iter().map(|run| run.states).sum(),
-            rest.iter().map(|run| run.failed).sum(),
-            count(rest.len(), "more run"),
+            runs.iter().map(|run| run.calls).sum(),
+            runs.iter().map(|run| run.states).sum(),
+            runs.iter().map(|run| run.failed).sum(),
+            label,
         );
     }
 }
 
-fn summary(report: &Report) -> String {
+/// The verdict, and then a line for each thing that qualifies it.
+pub fn summary(report: &Report) -> String {
     let coverage = &report.coverage;
-    let states = count(coverage.states, "crash state");
-    let verdict = match coverage.failed {
+    let (states, risks) = (
+        count(coverage.states, "crash state"),
+        count(report.risks.len(), "risk"),
+    );
+    let verdict = match report.failures.iter().map(|failure| failure.states).sum() {
+        0 if !report.passed => format!("FAILED: {risks} in {states}"),
         0 if report.complete => format!("PASSED: {states}"),
         0 => format!("INCOMPLETE: no failure in {states}"),
         failed => format!("FAILED: {failed} of {states}"),
     };
-    let text = format!(
+    let mut lines = vec![format!(
         "{verdict} on {} in {:.1} s; {} differed in their files or marks",
         report.filesystem, report.seconds, coverage.distinct
-    );
-    match left_out(report) {
-        Some(reason) if report.passed => format!(
-            "{text}
-{reason}"
-        ),
-        Some(reason) => format!(
-            "{text}
-INCOMPLETE: {reason}"
-        ),
-        None => text,
+    )];
+    if report.passed && !report.risks.is_empty() {
+        let filesystem = &report.filesystem;
+        lines.push(format!("{risks} that POSIX allows did not show on {filesystem}; --strict fails the test for that"));
     }
+    if !report.known.is_empty() {
+        lines.push(format!(
+            "{} did not count",
+            count(report.known.len(), "known fault")
+        ));
+    }
+    if report
+        .failures
+        .iter()
+        .chain(&report.risks)
+        .any(|one| one.fix_is_tried)
+    {
+        lines.push("the test ran again with the syncs of all `fix` rows put in, and passed".into());
+    }
+    lines.extend(left_out(report).map(|why| {
+        if report.passed {
+            why
+        } else {
+            format!("INCOMPLETE: {why}")
+        }
+    }));
+    lines.join("\n")
 }
 
 /// Why the search is not complete.
 pub fn left_out(report: &Report) -> Option<String> {
     let states = count(report.coverage.left_out, "state");
-    (!report.complete).then(|| match report.coverage.left_out {
-        0 => "not all that the workload did could be tested; see the warnings".into(),
-        _ if report.passed => format!("--states left out at least {states}"),
+    (!report.complete).then(|| match (report.coverage.left_out, report.stop) {
+        (0, Some(Stop::Interrupt)) => "the test was interrupted".into(),
+        (0, _) => "not all that the workload did could be tested; see the warnings".into(),
+        (_, Some(Stop::Interrupt)) => {
+            format!("the test was interrupted, and left out at least {states}")
+        }
+        (_, Some(Stop::Budget)) => format!("--budget left out at least {states}"),
+        _ if report.passed && report.risks.is_empty() => {
+            format!("--states left out at least {states}")
+        }
         _ => format!("the search stopped early, and left out at least {states}"),
     })
 }

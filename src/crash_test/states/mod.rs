@@ -1,15 +1,17 @@
 //! Where crash states come from.
 //!
-//! `window` cuts a log into the parts in which nothing becomes durable. There are two sources
-//! of the states in those:
+//! `window` cuts a log into the parts in which nothing becomes durable. Two sources choose among the
+//! states in those, and the third needs no log:
 //!
 //! | source | for | how |
 //! |---|---|---|
 //! | `drawn` | a cheap check of raw images | many states at random (`sample`) |
 //! | `telling` | a costly mount of each state | few by rule (`by_rule`), the likeliest to fail first (`rank`) |
+//! | `modelled` | the same, but for what POSIX allows | a few at each cut of the model |
 
 mod by_rule;
 mod drawn;
+mod modelled;
 mod rank;
 mod sample;
 mod telling;
@@ -19,6 +21,7 @@ use std::collections::VecDeque;
 
 pub use by_rule::MAX_SUBJECTS;
 pub use drawn::plan;
+pub use modelled::{Modelled, hash, states_at};
 pub use telling::Telling;
 pub use window::Changes;
 
@@ -42,6 +45,11 @@ pub trait Source: Send {
 
     /// How many more states it knows of.
     fn remaining(&self) -> usize;
+
+    /// How many more there are likely to be.
+    fn expected(&self) -> usize {
+        self.remaining()
+    }
 }
 
 /// States that were all chosen beforehand.
@@ -70,6 +78,11 @@ pub struct Selection {
 }
 
 impl Selection {
+    /// How many states this shard may judge.
+    pub fn share_of_states(&self) -> usize {
+        self.shard.share_of(self.states.unwrap_or(usize::MAX))
+    }
+
     /// The entry of the mark that is to be begun at, if there is one.
     pub fn start_in(&self, log: &Log) -> Result<Option<usize>> {
         let Some(wanted) = &self.after else {

@@ -13,7 +13,7 @@ use rand_pcg::Pcg64;
 use super::Task;
 use super::window::Window;
 use crate::crash_test::record::Run;
-use crate::crash_test::trace::{CallKind, Event, Timing, folder_of, pattern};
+use crate::crash_test::trace::{CallKind, Crashed, Event, Timing, folder_of, pattern};
 use crate::durability::shuffle;
 use crate::writelog::{Loss, State};
 
@@ -99,8 +99,14 @@ impl<'a> Risks<'a> {
     pub fn new(run: &'a Run, windows: &[Window<'_>], reads_marks: bool) -> Self {
         let (mut dirty, mut overwritten) = (HashSet::new(), HashSet::new());
         let (mut folders, mut unsynced) = (HashSet::new(), vec![(0, false, false)]);
-        for call in run.facts.events.iter().map(Event::call) {
-            match call.map(|call| (call.operation, call.stream(), call)) {
+        for event in &run.facts.events {
+            match event
+                .call()
+                .map(|call| (call.operation, call.stream(), call))
+            {
+                None if *event == Event::Restart(Crashed::PowerCut) => {
+                    (dirty, overwritten, folders) = Default::default();
+                }
                 Some((CallKind::SyncAll, ..)) => (dirty, overwritten, folders) = Default::default(),
                 Some((CallKind::Sync, _, call)) => {
                     dirty.remove(&call.inode);
@@ -141,7 +147,7 @@ impl<'a> Risks<'a> {
             let call = event?.call()?;
             Some((call.operation, pattern(call.new_path())))
         };
-        let is_rash = |at: usize| events[at].mark().is_some() && self.unsynced[at].2;
+        let is_rash = |at: usize| events[at].is_promise() && self.unsynced[at].2;
         Moment {
             calls: [call(events[..done].last()), call(events.get(done))],
             place,

@@ -10,10 +10,10 @@ use std::collections::{HashMap, HashSet};
 
 use super::rank::{Moment, Queue, Risks, Role};
 use super::window::{Changes, Window};
-use super::{MAX_SUBJECTS, Source, Task};
+use super::{MAX_SUBJECTS, Selection, Source, Task};
 use crate::crash_test::CrashTest;
 use crate::crash_test::record::{Recording, Run};
-use crate::crash_test::trace::{Event, Timing};
+use crate::crash_test::trace::{Call, Event, Timing};
 use crate::writelog::{Loss, State};
 
 pub struct Telling<'a> {
@@ -23,8 +23,8 @@ pub struct Telling<'a> {
     changes: &'a [Option<Changes<'a>>],
     inquiries: Vec<Inquiry<'a>>,
     queue: Queue,
-    /// What has been in the queue, each with the number of its marks.
-    planned: HashSet<(Contents, usize)>,
+    /// What has been in the queue, each with the digest of its promises.
+    planned: HashSet<(Contents, u64)>,
     /// The digests of the files, or `None` where the filesystem did not recover.
     digests: HashMap<Contents, Option<u64>>,
     /// The inquiries that wait for a digest.
@@ -99,7 +99,14 @@ impl<'a> Telling<'a> {
             return;
         }
         let goes_inside = self.enters_every_window(run) || run.facts.timing.is_searched_inside();
-        for (number, window) in (0..).zip(windows).filter(|&(number, _)| owns(number)) {
+        // A second crash comes after the first.
+        let first = run.first_cut(&Selection::default()).unwrap_or(0);
+        let is_late_enough =
+            |window: &Window<'_>| run.events_before(window.all_kept().cut) >= first;
+        for (number, window) in (0..)
+            .zip(windows)
+            .filter(|(number, one)| owns(*number) && is_late_enough(one))
+        {
             let ends = vec![window.all_lost(), window.all_kept()];
             self.inquiries.push(Inquiry {
                 run: index,
@@ -127,8 +134,10 @@ impl<'a> Telling<'a> {
             let is_lost = |loss: &mut Loss| loss.entry == entry && !loss.is_torn();
             losses.pop_if(is_lost).is_none()
         });
+        let begins_later =
+            self.test.selection.after.is_some() || self.runs[run].facts.restart.is_some();
         Contents {
-            run: (last_kept.is_some() || self.test.selection.after.is_some()).then_some(run),
+            run: (last_kept.is_some() || begins_later).then_some(run),
             last_kept,
             losses,
         }
@@ -142,7 +151,7 @@ impl<'a> Telling<'a> {
     fn plan(&mut self, run: usize, state: State, role: Role, moment: &Moment) -> Contents {
         let contents = self.contents(run, &state);
         let marks = match self.test.check {
-            Some(_) => self.runs[run].marks_before(state.cut).len(),
+            Some(_) => self.runs[run].promises_before(state.cut).digest,
             None => 0,
         };
         // With nothing promised and all lost, the folder is as it was before the window.
@@ -247,17 +256,17 @@ impl Source for Telling<'_> {
 
 /// The states at each mark after the first call that failed, and at the end.
 fn cuts_at_marks(run: &Run, start: usize, windows: &[Window<'_>]) -> Vec<State> {
-    let (log, marks) = (run.log(), |state: &State| run.marks_before(state.cut).len());
+    let (log, marks) = (run.log(), |state: &State| run.promises_before(state.cut));
     let mut previous = State::new(log, start, Vec::new());
     let mut states = vec![previous.clone()];
     for (number, window) in (1..).zip(windows) {
         let kept = window.all_kept();
-        if number == windows.len() || marks(&kept) > marks(&previous) {
+        if number == windows.len() || marks(&kept) != marks(&previous) {
             states.extend([window.all_lost(), kept.clone()]);
         }
         previous = kept;
     }
-    let is_failure = |event: &Event| event.call().is_some_and(|call| call.error != 0);
+    let is_failure = |event: &Event| event.call().is_some_and(Call::has_failed);
     let failure = run.facts.events.iter().position(is_failure).unwrap_or(0);
     states.retain(|state| run.events_before(state.cut) > failure);
     states.push(State::new(log, log.entries.len(), Vec::new()));

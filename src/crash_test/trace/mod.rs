@@ -4,6 +4,7 @@
 //! adds what only the host needs to know of them, and their words.
 
 mod listing;
+mod sites;
 
 use std::fmt;
 use std::io;
@@ -11,10 +12,13 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 pub use listing::Listing;
+pub use sites::sites;
 
+pub use crate::protocol::stack::Frame;
 pub use crate::protocol::steps::{Entry, EntryKind};
-use crate::protocol::trace::UNNAMED;
-pub use crate::protocol::trace::{Call, CallKind, END_MARK, FailingRequest, Timing};
+pub use crate::protocol::trace::{
+    Call, CallKind, END_MARK, FailingRequest, STORE, Timing, folder_of,
+};
 
 /// One step of a workload.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,17 +29,52 @@ pub enum Event {
     Call(Call),
     /// It ran `mark` with this text. The mark `end` says that it ended with status 0.
     Mark(String),
+    /// It wrote this to its standard output.
+    Output(Printed),
+    /// It crashed, and what follows is its restart.
+    Restart(Crashed),
+}
+
+/// How a first crash came about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Crashed {
+    /// The power failed.
+    PowerCut,
+    /// The workload was killed, and what it had written stayed in the kernel's memory.
+    Killed,
+}
+
+/// What a workload has printed. In JSON it is a string, or else an array of bytes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Printed(Encoded);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Encoded {
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl Printed {
+    pub(crate) fn new(bytes: Vec<u8>) -> Self {
+        let text = String::from_utf8(bytes);
+        Self(text.map_or_else(|error| Encoded::Bytes(error.into_bytes()), Encoded::Text))
+    }
+
+    /// Its bytes, which may be several lines or a part of one.
+    pub fn as_bytes(&self) -> &[u8] {
+        match &self.0 {
+            Encoded::Text(text) => text.as_bytes(),
+            Encoded::Bytes(bytes) => bytes,
+        }
+    }
 }
 
 impl Call {
-    /// The name that the call leaves the file with.
-    pub(crate) fn new_path(&self) -> &str {
-        self.to.as_deref().unwrap_or(&self.path)
-    }
-
-    pub(crate) fn changes_a_name(&self) -> bool {
-        use CallKind::{Create, Link, Remove, Rename};
-        matches!(self.operation, Create | Rename | Link | Remove) && self.new_path() != UNNAMED
+    pub(crate) fn has_failed(&self) -> bool {
+        self.error != 0 || self.is_short
     }
 }
 
@@ -43,15 +82,31 @@ impl Event {
     pub(crate) fn call(&self) -> Option<&Call> {
         match self {
             Self::Call(call) => Some(call),
-            Self::Mark(_) => None,
+            _ => None,
         }
     }
 
     pub(crate) fn mark(&self) -> Option<&str> {
         match self {
-            Self::Call(_) => None,
             Self::Mark(text) => Some(text),
+            _ => None,
         }
+    }
+
+    pub(crate) fn output(&self) -> Option<&[u8]> {
+        match self {
+            Self::Output(printed) => Some(printed.as_bytes()),
+            _ => None,
+        }
+    }
+
+    /// Whether a check is told of it.
+    pub(crate) fn is_promise(&self) -> bool {
+        matches!(self, Self::Mark(_) | Self::Output(_))
+    }
+
+    pub(crate) fn is_restart(&self) -> bool {
+        matches!(self, Self::Restart(_))
     }
 }
 
@@ -74,11 +129,6 @@ pub fn pattern(text: &str) -> String {
     words.join(" ")
 }
 
-/// The folder that holds `path`, which is `.` at the top.
-pub fn folder_of(path: &str) -> &str {
-    path.rsplit_once('/').map_or(".", |(folder, _)| folder)
-}
-
 impl fmt::Display for Call {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { path, bytes, .. } = self;
@@ -89,6 +139,9 @@ impl fmt::Display for Call {
             (CallKind::Write, name) if self.error == 0 => {
                 write!(formatter, "{name} {path}, {bytes} bytes at {}", self.offset)?;
             }
+            (CallKind::Sync, name) if *bytes > 0 => {
+                write!(formatter, "{name} {path}, {bytes} bytes at {}", self.offset)?;
+            }
             (_, name) if path.is_empty() => write!(formatter, "{name}")?,
             (_, name) => write!(formatter, "{name} {path}")?,
         }
@@ -97,6 +150,9 @@ impl fmt::Display for Call {
         }
         if self.count > 1 {
             write!(formatter, ", in {} calls", self.count)?;
+        }
+        if self.is_short {
+            write!(formatter, " SHORT: the disk is full")?;
         }
         if self.error != 0 {
             let error = io::Error::from_raw_os_error(self.error);
@@ -112,6 +168,20 @@ impl fmt::Display for Event {
             Self::Call(call) => call.fmt(formatter),
             Self::Mark(text) if text == END_MARK => write!(formatter, "exit 0"),
             Self::Mark(text) => write!(formatter, "mark {text:?}"),
+            Self::Output(printed) => {
+                const SHOWN: usize = 72;
+                let text = String::from_utf8_lossy(printed.as_bytes());
+                let text = text.strip_suffix('\n').unwrap_or(&text);
+                let shown: String = text.chars().take(SHOWN).collect();
+                let more = if shown.len() < text.len() { "..." } else { "" };
+                write!(formatter, "print {shown:?}{more}")
+            }
+            Self::Restart(Crashed::PowerCut) => {
+                write!(formatter, "------ power cut, and restart ------")
+            }
+            Self::Restart(Crashed::Killed) => {
+                write!(formatter, "------ killed, and restart ------")
+            }
         }
     }
 }
@@ -121,6 +191,7 @@ impl fmt::Display for FailingRequest {
         formatter.pad(match self {
             Self::Write => "write",
             Self::Flush => "flush",
+            Self::Space => "call that needs space",
         })
     }
 }
@@ -140,8 +211,13 @@ impl fmt::Display for Timing {
                 ([path], _) => format!("all written back early but {path}"),
                 _ => format!("all written back early but {} files", paths.len()),
             },
+            Self::Failing {
+                request: FailingRequest::Space,
+                number,
+            } => &format!("the disk is full from call {number} on, of those that need space"),
             Self::Failing { request, number } => &format!("disk {request} {number} fails"),
             Self::AsLogged => "as the log was recorded",
+            Self::Model => "the model of what POSIX promises",
         };
         formatter.pad(text)
     }

@@ -23,7 +23,7 @@ use crate::protocol::{AGENT_PATH, BOOT_MODULES};
 const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 
 /// The agent's tools. Each is a link in `/run/radixblk/bin`.
-const TOOLS: [&str; 2] = ["mark", "modprobe"];
+const TOOLS: [&str; 3] = ["mark", "modprobe", "radixblk-serving"];
 
 /// QEMU puts the archive below the 2 GiB line.
 const MAX_SIZE: u64 = 1800 << 20;

@@ -1,0 +1,114 @@
+//! Words the change to a program that a diagnosis calls for.
+
+use super::diagnose::Diagnosis;
+use super::{FileReport, Fix, save_style};
+use crate::crash_test::model::{Cut, Effect};
+use crate::crash_test::record::Run;
+use crate::crash_test::trace::{Call, CallKind, Event};
+use crate::protocol::shapes::Shapes;
+
+pub struct Advice {
+    /// It is empty where the calls do not tell what would help.
+    pub fix: Vec<Fix>,
+    /// The calls that it is about.
+    pub calls: Vec<Call>,
+    /// The folder is bad with nothing lost.
+    pub is_unfinished: bool,
+}
+
+impl Advice {
+    /// Equal for two pieces of advice that a program would follow with one change.
+    pub fn place(&self, shapes: &Shapes) -> String {
+        let line = self.calls.last().and_then(|call| call.frames.first());
+        match self.fix.first() {
+            Some(Fix::SyncFile { path, before } | Fix::SyncFolder { path, before, .. }) => {
+                let line = line.filter(|_| before.call().is_some());
+                format!(
+                    "{} {} {line:?}",
+                    shapes.of_text(path),
+                    shapes.of_event(before)
+                )
+            }
+            Some(Fix::Replace { path }) => format!("replace {}", shapes.of_text(path)),
+            Some(Fix::SkipTornEnd { path }) => format!("skip {}", shapes.of_text(path)),
+            _ => format!(
+                "{:?} {line:?}",
+                self.calls.last().map(|call| shapes.of_call(call))
+            ),
+        }
+    }
+}
+
+/// `cut` is the simplest state that fails, and `files` are its files.
+pub fn advise(run: &Run, diagnosis: &Diagnosis, cut: &Cut, files: &[FileReport]) -> Advice {
+    let (model, events) = (run.modelled(), &run.facts.events);
+    let last = events[..cut.events].last();
+    let (mut fix, mut calls) = (
+        Vec::new(),
+        Vec::from_iter(last.and_then(Event::call).cloned()),
+    );
+    match (diagnosis, last, calls.first()) {
+        (&Diagnosis::Unsynced { step }, Some(before), _) => {
+            let (step, before) = (&model.steps[step], before.clone());
+            let path = model.path_of(step.node, cut.events - 1);
+            let after = events[step.event].call().cloned().unwrap_or_default();
+            calls.insert(0, after.clone());
+            fix.push(match step.effect {
+                Effect::Names => Fix::SyncFolder {
+                    path,
+                    after,
+                    before,
+                },
+                _ => Fix::SyncFile { path, before },
+            });
+        }
+        (Diagnosis::Torn, _, Some(call)) => fix.extend(for_part_of(call, events)),
+        (Diagnosis::Unfinished, _, Some(call)) => {
+            fix.extend(for_unfinished(call, &events[cut.events..], events, files));
+            fix.push(Fix::NotAtomic {
+                after: call.clone(),
+            });
+        }
+        _ => {}
+    }
+    let is_unfinished = matches!(diagnosis, Diagnosis::Unfinished);
+    Advice {
+        fix,
+        calls,
+        is_unfinished,
+    }
+}
+
+/// What helps where a file is found with only a part of what was written to it.
+fn for_part_of(call: &Call, events: &[Event]) -> Option<Fix> {
+    let path = call.path.clone();
+    if call.operation == CallKind::Write && !call.overwrites && save_style::is_log(&path, events) {
+        return Some(Fix::SkipTornEnd { path });
+    }
+    // With a journal, writing in place is the plan, and how the repair works cannot be seen here.
+    let has_journal = save_style::journal_of(&path, events).is_some();
+    (!has_journal).then_some(Fix::Replace { path })
+}
+
+fn for_unfinished(
+    call: &Call,
+    later: &[Event],
+    all: &[Event],
+    files: &[FileReport],
+) -> Option<Fix> {
+    let mut own = later
+        .iter()
+        .filter_map(Event::call)
+        .filter(|other| other.new_path() == call.path);
+    let next = own.next().map(|next| next.operation);
+    let is_damaged = |file: &FileReport| file.path == call.path && file.condition.is_damage();
+    let path = call.path.clone();
+    match (call.operation, next) {
+        (CallKind::Rename | CallKind::Remove, Some(CallKind::Create))
+        | (CallKind::Create | CallKind::Truncate, Some(_)) => Some(Fix::Replace { path }),
+        (CallKind::Write, Some(CallKind::Write)) if files.iter().any(is_damaged) => {
+            for_part_of(call, all)
+        }
+        _ => None,
+    }
+}
