@@ -78,6 +78,7 @@ mod memory;
 mod nbd;
 #[cfg(feature = "vm")]
 #[path = "agent/protocol/mod.rs"]
+#[allow(dead_code, reason = "some of it is only for the agent")]
 mod protocol;
 mod server;
 mod split;

@@ -55,7 +55,7 @@ impl<'a> KnownFile<'a> {
             .filter(|text| !text.contains('\0'));
         let text = text.ok_or("it is not UTF-8; save it with that encoding")?;
         let line_end = if text.contains("\r\n") { "\r\n" } else { "\n" };
-        let text = text.replace('\u{feff}', "").replace("\r\n", "\n");
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
         let mut lines = Vec::new();
         for (number, line) in (1..).zip(text.split_terminator(['\n', '\r'])) {
             let words = Vec::from_iter(

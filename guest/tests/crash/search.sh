@@ -52,7 +52,7 @@ test_an_ignored_error_is_caught_and_stopping_passes() {
     local script='echo new >new; sync new; mv new file; sync .; mark saved' request
     for request in write flush; do
         assert_status 1 crash_test --fail "$request" "${test[@]}" -- sh -c "$script" >report
-        assert_contains "stop when fsync of" "$(row fix)"
+        assert_contains "stop when fsync of" "$(row guess)"
         crash_test --fail "$request" "${test[@]}" -- sh -ec "$script" >report
         assert_contains "disk $request 2 fails" "$(<report)"
     done

@@ -95,7 +95,7 @@ for_each_variant() {
     local range=${TEST_VARIANTS:-0..8} seed status wrong=0
     for ((seed = ${range%..*}; seed < ${range#*..}; seed++)); do
         status=0
-        radixblk crash-test --jobs 1 --max-failures 1 --setup "$SETUP" --check "$CHECK" -- \
+        radixblk crash-test --jobs 1 --max-failures 1 --no-model --setup "$SETUP" --check "$CHECK" -- \
             sh -ec "$(variant "$seed" "$1")" >report 2>&1 || status=$?
         if ((status != $2)) || ! grep -q "$3" report; then
             printf 'variant %d:\n%s\n%s\n' "$seed" "$(variant "$seed" "$1")" "$(<report)"

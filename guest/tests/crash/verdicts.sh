@@ -9,9 +9,9 @@
 
 readonly SAVE='echo new >n; mv n f' CORRECT_SAVE='echo new >n; sync n; mv n f'
 
-# try SCRIPT OPTION...: tests the script, with the files f, a and b in its folder.
+# try SCRIPT OPTION...: tests the script on the real filesystem, with the files f, a and b.
 try() {
-    radixblk crash-test --jobs 1 --setup 'echo old | tee f a b' "${@:2}" -- sh -ec "$1" >report
+    radixblk crash-test --jobs 1 --no-model --setup 'echo old | tee f a b' "${@:2}" -- sh -ec "$1" >report
 }
 
 # finds TEXT SCRIPT OPTION...

@@ -123,6 +123,7 @@ pub fn carry_out(
             if findings.broken.is_none() {
                 mirror::Mirror::new(folder, false, host)?.send_all()?;
             }
+            findings.is_disk_busy = !mount::release(folder)?;
         }
     }
     Ok(findings)

@@ -10,7 +10,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::shell;
 use super::supervise::Tail;
@@ -81,13 +81,14 @@ pub fn serve(arguments: &[OsString]) -> io::Result<ExitCode> {
     let is_ending = |wanted: Ending| *ending == *(wanted as u8).to_string();
     fs::write(STAGE, "starting")?;
     let mut server = logged(server, SERVER_LOG)?.process_group(0).spawn()?;
-    let mut pause = Duration::from_millis(20);
+    let mut began = Instant::now();
     while !logged(ready, READY_LOG)?.status()?.success() {
         if has_died(&mut server, true)? {
             return Ok(ExitCode::FAILURE);
         }
-        sleep(pause);
-        pause = (pause * 3 / 2).min(Duration::from_millis(200));
+        // The tries leave most of the time to the server.
+        sleep((2 * began.elapsed()).clamp(Duration::from_millis(20), Duration::from_secs(1)));
+        began = Instant::now();
     }
     if has_died(&mut server, true)? {
         return Ok(ExitCode::FAILURE);

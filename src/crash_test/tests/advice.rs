@@ -1,7 +1,7 @@
 //! Which fix a failed state is given.
 
 use super::{events, tree};
-use crate::crash_test::explain::fix::{self, Clues};
+use crate::crash_test::explain::guess::{self, Clues};
 use crate::crash_test::explain::save_style;
 use crate::crash_test::explain::unsynced::Crash;
 use crate::crash_test::trace::Timing;
@@ -21,7 +21,7 @@ fn fixes(script: &str, [before, after, found]: Trees<'_>, clues: &Clues<'_>) -> 
         after: &tree(after),
         found: &tree(found),
     };
-    let fixes = fix::suggest(&crash, &crash.dirty(), clues);
+    let fixes = guess::suggest(&crash, &crash.dirty(), clues);
     fixes.iter().map(ToString::to_string).collect()
 }
 

@@ -44,8 +44,8 @@ fn a_recording_with_a_damaged_index_is_refused() {
         .rposition(|text| text == b"\"version\":1");
     newer[key.unwrap() + 10] = b'2';
     assert!(refusal(&newer).contains("version 2"));
-    newer[key.unwrap() + 10] = b'3';
-    assert!(refusal(&newer).contains("it has version 3"));
+    newer[key.unwrap() + 10] = b'4';
+    assert!(refusal(&newer).contains("it has version 4"));
 }
 
 /// The first MiB of the disk, where the filesystem begins, at the start and at the end of a run.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{open, sample};
 use crate::crash_test::judge::{Judge, Outcome, Verdict};
-use crate::crash_test::search::{Search, search};
+use crate::crash_test::search::{Limit, Search};
 use crate::crash_test::states::{Changes, Selection, Source, Task, Telling};
 use crate::crash_test::{CrashTest, FailureKind, Recording};
 use crate::writelog::State;
@@ -34,14 +34,22 @@ impl Judge for Mock {
     }
 }
 
-fn run<'a>(
-    test: &'a CrashTest,
+fn run(
+    test: &CrashTest,
     source: &mut dyn Source,
     jobs: u32,
     fails: fn(u32) -> bool,
-) -> Search<'a> {
+) -> Search {
     let mut judges: Vec<Mock> = (0..jobs).map(|mood| Mock { mood, fails }).collect();
-    search(test, source, &mut judges).unwrap()
+    let mut search = Search::default();
+    while search.coverage.failed < test.max_failures {
+        let states = test.selection.share_of_states() - search.outcomes.len();
+        let failure = search.next_failure(source, &mut judges, Limit { states, time: None }, |_, _| {});
+        if failure.unwrap().is_none() {
+            break;
+        }
+    }
+    search
 }
 
 fn telling(

@@ -27,6 +27,7 @@ fn package_of(program: &str) -> Option<&str> {
         "mkfs.xfs" | "xfs_io" | "xfs_repair" => "xfsprogs",
         "qemu-img" | "qemu-io" | "qemu-nbd" => "qemu-utils",
         "qemu-system-x86_64" => "qemu-system-x86",
+        "redis-cli" | "redis-server" => "redis-server",
         "sfdisk" => "fdisk",
         "xz" => "xz-utils",
         _ => return None,
