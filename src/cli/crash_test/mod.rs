@@ -1,9 +1,11 @@
 //! `radixblk crash-test`: its arguments, and which of its two forms they ask for.
 //!
-//! `run` carries the test out, `display` shows its progress, and `repeat` keeps its failures.
+//! `run` carries the test out, `display` shows its progress, `repeat` keeps its failures, and
+//! `reports` writes its result to files.
 
 mod display;
 mod repeat;
+mod reports;
 mod run;
 
 use std::ffi::OsString;
@@ -11,7 +13,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::PossibleValue;
+use clap::builder::{PathBufValueParser, PossibleValue, TypedValueParser};
 use clap::{ArgGroup, ValueEnum};
 
 pub use run::run;
@@ -21,6 +23,7 @@ use super::units::parse_size;
 use super::vm::{GuestOptions, parse_seconds};
 use crate::crash_test::{FailingRequest, Recording, Shard, StateName};
 use crate::{Error, Filesystem, Result};
+use reports::ReportFile;
 
 const SEARCH: &str = "The search";
 const IN_CI: &str = "In CI";
@@ -36,7 +39,7 @@ Examples:
 
 The exit status is 0 if all states that were checked pass; 1 if one fails; 2 if the set-up, the
 workload or the check fails with no crash at all, if the budget allows no state, or for wrong usage or
-a damaged log; 125 if a guest could not be run.";
+a damaged log; 125 if a guest could not be run, or the report of a pass could not be written.";
 
 /// Find out what a power cut can leave of a program's files, and which fsync is missing
 ///
@@ -127,6 +130,11 @@ pub struct Args {
     /// End within this time, which goes to the states most likely to fail
     #[arg(long, value_name = "TIME", value_parser = parse_seconds, help_heading = IN_CI)]
     budget: Option<Duration>,
+
+    /// Also write the report to a file: a page (.html), JUnit (.xml) or .json (may be repeated)
+    #[arg(long = "report", value_name = "FILE", conflicts_with_all = ["shell", "extract"],
+          value_parser = PathBufValueParser::new().try_map(ReportFile::parse), help_heading = IN_CI)]
+    reports: Vec<ReportFile>,
 
     /// A list of accepted failures and risks, which do not fail the test
     #[arg(long, value_name = "FILE", help_heading = IN_CI)]

@@ -11,7 +11,7 @@ use clap::Parser;
 use serde_json::json;
 
 use super::display::Display;
-use super::{Args, repeat};
+use super::{Args, repeat, reports};
 use crate::cli::serve_options::ServeOptions;
 use crate::cli::signals::{CtrlC, Interruption};
 use crate::cli::{note, print_line, vm, with};
@@ -26,7 +26,7 @@ const STATUS_CANNOT_TEST: u8 = 125;
 
 pub fn run(args: &Args) -> ExitCode {
     let interruption = Interruption::default();
-    let log = args.open_log();
+    let log = reports::prepare(&args.reports).and_then(|()| args.open_log());
     let is_plain_test_of_images = matches!(log, Ok((_, true))) && !args.json;
     let outcome = log.and_then(|(saved, is_of_images)| match is_of_images {
         true => test_images(args, saved, &interruption),
@@ -38,14 +38,16 @@ pub fn run(args: &Args) -> ExitCode {
              several times; redirect inside it, as in -- sh -c 'PROGRAM </path/to/file'",
         );
     }
+    if let Err(error) = &outcome {
+        reports::write_error(&args.reports, error);
+    }
     if let Some(status) = interruption.status().filter(|_| !is_plain_test_of_images) {
         return status.into();
     }
     let status = outcome.unwrap_or_else(|error| {
         note(&error);
         if args.json {
-            let error = error.to_string();
-            let _ = print_line(json!({ "passed": false, "complete": false, "error": error }));
+            let _ = print_line(reports::json_of_error(&error.to_string()));
         }
         status_of(&error, is_plain_test_of_images)
     });
@@ -145,7 +147,8 @@ fn open_plain_log(args: &Args, log: &Path) -> Result<Recording> {
     Recording::of_plain_log(Replay::open(log, image, args.size)?)
 }
 
-/// Returns the exit status, which is the verdict whether or not anybody reads the report.
+/// Returns the exit status, which is the verdict whether or not anybody reads the report. Only
+/// a pass gives way to a file that cannot be written.
 fn print(args: &Args, report: &Report) -> u8 {
     let _ = match args.json {
         true => print_line(json!(report)),
@@ -154,7 +157,11 @@ fn print(args: &Args, report: &Report) -> u8 {
     for warning in &report.warnings {
         note(format_args!("warning: {warning}"));
     }
-    u8::from(!report.passed)
+    match (reports::write(&args.reports, report), report.passed) {
+        (_, false) => 1,
+        (true, true) => 0,
+        (false, true) => STATUS_CANNOT_TEST,
+    }
 }
 
 /// The progress bars vanish when the result is dropped.

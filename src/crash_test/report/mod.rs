@@ -1,7 +1,14 @@
 //! What a crash test found. `text` and `images` put it in words.
 
+mod chart;
+mod html;
 mod images;
+mod junit;
+mod markup;
+#[cfg(test)]
+mod tests;
 mod text;
+mod timeline;
 pub mod warnings;
 
 use std::fmt;
@@ -72,6 +79,18 @@ impl Report {
     /// Whether there is no failure, and for a strict test no risk either.
     pub fn passed(&self) -> bool {
         self.failures.is_empty() && (self.risks.is_empty() || !self.is_strict)
+    }
+
+    /// One HTML page that needs no other file, with a timeline of each fault. It quotes the lines of
+    /// source that a fix is about, if their files can be read.
+    pub fn to_html(&self) -> String {
+        html::page(self)
+    }
+
+    /// JUnit XML, with a test case for each fault and one for the search. A fault that does not fail
+    /// the test counts as skipped, and so does an incomplete search.
+    pub fn to_junit(&self) -> String {
+        junit::document(self)
     }
 
     /// A report with no failure yet. Each search comes with whether its states are real.

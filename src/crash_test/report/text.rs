@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fmt::Write;
 
-use super::{Coverage, FailureGroup, FailureKind, Report, Stop, Unsynced};
+use super::{Coverage, FailureGroup, FailureKind, NO_FILESYSTEM, Report, Stop, Unsynced};
 use crate::crash_test::FileReport;
 use crate::crash_test::trace::{Event, Timing};
 
@@ -18,22 +18,7 @@ pub fn text(report: &Report) -> String {
     let mut text = String::new();
     for (verdict, failures) in [("FAILED", &report.failures), ("RISK", &report.risks)] {
         for (index, failure) in failures.iter().enumerate() {
-            let states = count(failure.states, "state");
-            let _ = writeln!(text, "{verdict} in {states}: {}", failure.headline());
-            if index < FAILURES_IN_FULL {
-                write_details(&mut text, failure);
-            }
-            let fixes = failure.fix.iter().map(ToString::to_string);
-            write_rows(
-                &mut text,
-                if failure.fix_is_tried { "fix" } else { "guess" },
-                fixes,
-            );
-            write_rows(&mut text, "where", at_most(places(failure).into_iter()));
-            write_rows(&mut text, "repeat", failure.repeat.clone());
-            if index < FAILURES_IN_FULL && failure.kind != FailureKind::Filesystem {
-                write_rows(&mut text, "shell", failure.shell.clone());
-            }
+            text += &fault(verdict, failure, index < FAILURES_IN_FULL);
             text.push('\n');
         }
     }
@@ -47,6 +32,49 @@ pub fn text(report: &Report) -> String {
         write_rows(&mut text, "entry", at_most(known.causes.iter().cloned()));
         text.push('\n');
     }
+    text + &search(report)
+}
+
+pub fn fault(verdict: &str, failure: &FailureGroup, is_in_full: bool) -> String {
+    let mut text = String::new();
+    let states = count(failure.states, "state");
+    let _ = writeln!(text, "{verdict} in {states}: {}", failure.headline());
+    if is_in_full {
+        write_details(&mut text, failure);
+    }
+    let fixes = failure.fix.iter().map(ToString::to_string);
+    write_rows(
+        &mut text,
+        if failure.fix_is_tried { "fix" } else { "guess" },
+        fixes,
+    );
+    write_rows(&mut text, "where", at_most(places(failure).into_iter()));
+    write_rows(&mut text, "repeat", failure.repeat.clone());
+    if is_in_full && failure.kind != FailureKind::Filesystem {
+        write_rows(&mut text, "shell", failure.shell.clone());
+    }
+    text
+}
+
+/// What was tested, as a title.
+pub fn subject(report: &Report) -> String {
+    match (report.workload.as_str(), report.filesystem.as_str()) {
+        (_, NO_FILESYSTEM) => "raw images of a log".into(),
+        ("", filesystem) => format!("a log on {filesystem}"),
+        (workload, filesystem) => format!("{workload} on {filesystem}"),
+    }
+}
+
+/// All that follows the faults.
+pub fn search(report: &Report) -> String {
+    if report.filesystem == NO_FILESYSTEM {
+        let states = count(report.coverage.states, "state");
+        return match report.passed {
+            true => report.text(),
+            false => format!("FAILED: {} of {states}", report.coverage.failed),
+        };
+    }
+    let mut text = String::new();
     if !report.no_longer_shown.is_empty() {
         text += "NO LONGER SHOWN: these known faults can be taken off their list\n";
         write_rows(&mut text, "entry", report.no_longer_shown.clone());
@@ -77,12 +105,7 @@ fn write_details(text: &mut String, failure: &FailureGroup) {
     let output = lines[skipped..].iter().map(|line| format!("| {line}"));
     write_rows(text, "output", output);
 
-    let mut timing = failure.schedule.to_string();
-    if failure.lost_writes > 0 {
-        let writes = count(failure.lost_writes, "unflushed write");
-        timing += &format!("; the disk lost or tore {writes}");
-    }
-    write_rows(text, "timing", [timing]);
+    write_rows(text, "timing", [timing(failure)]);
 
     if failure.schedule != Timing::AsLogged || !failure.marks.is_empty() {
         let earlier = failure.cut - failure.events_before.len();
@@ -109,8 +132,20 @@ fn write_details(text: &mut String, failure: &FailureGroup) {
     write_rows(text, "unsynced", at_most(unsynced));
 }
 
+pub fn timing(failure: &FailureGroup) -> String {
+    let mut timing = failure.schedule.to_string();
+    if failure.lost_writes > 0 {
+        let writes = count(failure.lost_writes, "unflushed write");
+        timing += &format!("; the disk lost or tore {writes}");
+    }
+    timing
+}
+
+pub fn size(size: Option<u64>) -> String {
+    size.map_or("absent".into(), |size| count(size, "byte"))
+}
+
 pub fn file_row(file: &FileReport) -> String {
-    let size = |size: Option<u64>| size.map_or("absent".into(), |size| count(size, "byte"));
     let (before, after) = (size(file.size_before), size(file.size_after));
     let now = match file.size {
         None | Some(0) => String::new(),
@@ -121,7 +156,14 @@ pub fn file_row(file: &FileReport) -> String {
 }
 
 pub fn unsynced_row(unsynced: &Unsynced) -> (bool, String) {
-    let (change, lost) = match unsynced {
+    let (change, lost) = change(unsynced);
+    let fate = if lost { "lost" } else { "kept" };
+    (lost, format!("{fate}: {change}"))
+}
+
+/// The change in words, and whether it was lost.
+pub fn change(unsynced: &Unsynced) -> (String, bool) {
+    match unsynced {
         Unsynced::Data {
             path,
             bytes: 0,
@@ -134,9 +176,7 @@ pub fn unsynced_row(unsynced: &Unsynced) -> (bool, String) {
         Unsynced::Name { call, lost } | Unsynced::Metadata { call, lost } => {
             (call.to_string(), *lost)
         }
-    };
-    let fate = if lost { "lost" } else { "kept" };
-    (lost, format!("{fate}: {change}"))
+    }
 }
 
 fn at_most(rows: impl ExactSizeIterator<Item = String>) -> impl Iterator<Item = String> {
