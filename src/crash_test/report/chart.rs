@@ -10,7 +10,7 @@ use crate::crash_test::trace::{CallKind, Crashed, END_MARK, Event};
 
 const COLUMNS_IN_A_STRIP: usize = 13;
 /// The most columns of lost calls far from the cut, in the picture and in the list below it.
-const LOST_IN_PICTURE: usize = 12;
+const LOST_IN_PICTURE: usize = 8;
 const LOST_IN_LIST: usize = 200;
 
 /// The class of a status, its word, and what the legend says of it.
@@ -26,7 +26,7 @@ fn wording(status: Status) -> [&'static str; 3] {
             "returned an error, or wrote only a part",
         ],
         Status::Promised => ["promised", "said", "what the program had reported"],
-        Status::Untold => ["untold", "", "superseded, or its fate is not known"],
+        Status::Untold => ["untold", "", "superseded, or not followed"],
         Status::NotReached => ["later", "too late", "not finished when the power failed"],
     }
 }
@@ -192,9 +192,7 @@ fn in_words(timeline: &Timeline<'_>, events: &Range<usize>) -> String {
 
 fn left_out(timeline: &Timeline<'_>, events: Range<usize>, separator: &str) -> String {
     let calls = |at: usize| timeline.call(at).map_or(1, |call| call.count.max(1));
-    let lost = events
-        .clone()
-        .filter(|&at| timeline.statuses[at] <= Status::Torn);
+    let lost = events.clone().filter(|&at| timeline.statuses[at].is_loss());
     let all = events.map(calls).fold(0, u64::saturating_add);
     match lost.map(calls).fold(0, u64::saturating_add) {
         0 => format!("{all}{separator}left out"),

@@ -104,6 +104,7 @@ impl Report {
 
 fn document(class: &str, verdict: &str, subject: &str, body: &str) -> String {
     let (style, version) = (include_str!("page.css"), env!("CARGO_PKG_VERSION"));
+    let length = if subject.len() > 70 { "long" } else { "short" };
     let (title, subject) = (clip(subject, 80), clip(subject, 2000));
     format!(
         r#"<!DOCTYPE html>
@@ -113,7 +114,7 @@ fn document(class: &str, verdict: &str, subject: &str, body: &str) -> String {
 <title>{verdict} · {title}</title>
 <style>{style}</style></head>
 <body><p class=kind>radixblk {version} · crash test</p>
-<h1 class={class}><strong>{verdict}</strong> <span>{subject}</span></h1>
+<h1 class={class}><strong>{verdict}</strong> <span class={length}>{subject}</span></h1>
 {body}
 </body></html>
 "#
@@ -122,11 +123,12 @@ fn document(class: &str, verdict: &str, subject: &str, body: &str) -> String {
 
 fn details(fault: &FailureGroup, is_in_full: bool) -> String {
     let timeline = (is_in_full && !fault.events.is_empty()).then(|| Timeline::of(fault));
-    let mut html = timeline.as_ref().map(story).unwrap_or_default() + &remedy(fault);
+    let mut html = timeline.as_ref().map(story).unwrap_or_default();
     let in_headline = usize::from(fault.kind == FailureKind::NotAtomic);
     let output = Vec::from_iter(fault.output.lines().skip(in_headline)).join("\n");
     html += &block("What the check saw", "", &output);
     html += &block("What the disk lost", "", &fault.on_the_disk);
+    html += &remedy(fault);
     if let Some(timeline) = &timeline {
         let timing = clip(text::timing(fault), 300);
         html += &format!(
@@ -176,7 +178,10 @@ fn story(timeline: &Timeline<'_>) -> String {
     };
     let is_to_blame = |change: &&Unsynced| {
         fault.fix.iter().any(|fix| match (fix, change) {
-            (Fix::SyncFile { path, .. }, Unsynced::Data { path: own, .. }) => path == own,
+            (Fix::SyncFile { .. }, Unsynced::Data { path, .. }) => timeline
+                .syncs
+                .iter()
+                .any(|sync| timeline.names[sync.1].contains(&path.as_str())),
             (Fix::SyncFolder { after, .. }, Unsynced::Name { call, .. }) => {
                 after.new_path() == call.new_path()
             }
@@ -195,7 +200,9 @@ fn story(timeline: &Timeline<'_>) -> String {
             story += &format!(" and {}", count(others.len(), "other change"));
         }
         story += ", which no fsync had covered.";
-        if let Some(&(position, _)) = timeline.syncs.first() {
+        let follows_loss =
+            |sync: &&(usize, usize)| timeline.first_loss().is_some_and(|at| at < sync.0);
+        if let Some(&(position, _)) = timeline.syncs.iter().find(follows_loss) {
             let event = code(&fault.events[position]);
             story += &match timeline.statuses[position] {
                 Status::Kept | Status::Synced => {

@@ -103,17 +103,19 @@ fn a_lane_follows_its_file_and_the_fix_lies_in_it() {
         call("fsync", CallKind::Sync, ".", 2),
         call("unlink", CallKind::Remove, "file", 7),
         call("open", CallKind::Create, "other", 7),
+        call("unlink", CallKind::Remove, "other", 7),
+        call("open", CallKind::Create, "other", 8),
     ]);
     let (path, before) = ("tmpXy".into(), Event::Call(rename("tmpXy")));
     fault.fix = vec![Fix::SyncFile { path, before }];
     let timeline = Timeline::of(&fault);
-    assert_eq!(timeline.lanes, [0, 0, 1, 0, 2]);
+    assert_eq!(timeline.lanes, [0, 0, 1, 0, 2, 2, 2]);
     assert_eq!(timeline.names[0], ["tmpAb", "file"]);
     assert!(timeline.statuses[..2] == [Status::Untold, Status::Synced]);
     let columns = timeline.columns(0);
     assert!(matches!(
         columns[..],
-        [_, Column::MissingSync(0), _, _, _, _, Column::Cut]
+        [_, Column::MissingSync(0), .., Column::Cut]
     ));
 }
 

@@ -28,6 +28,12 @@ pub enum Status {
     NotReached,
 }
 
+impl Status {
+    pub fn is_loss(self) -> bool {
+        matches!(self, Self::Lost | Self::Torn)
+    }
+}
+
 pub enum Column {
     /// One event, or a series of like writes.
     Events(Range<usize>),
@@ -76,9 +82,11 @@ impl<'a> Timeline<'a> {
         timeline
     }
 
-    /// A file keeps its lane through renames. A new file that reuses an inode gets a new lane.
+    /// A file keeps its lane through renames. A new file gets a new lane even if it reuses an inode,
+    /// unless it takes the name of one that was removed, as a journal does.
     fn follow_files(&mut self) {
-        let (mut by_inode, mut by_path) = (HashMap::new(), HashMap::new());
+        let (mut by_inode, mut by_path, mut vacant) =
+            (HashMap::new(), HashMap::new(), HashMap::new());
         for event in self.fault.events.iter().take(self.fault.cut + AFTER) {
             let Some(call) = event.call() else {
                 self.lanes.push(PROMISES);
@@ -90,15 +98,17 @@ impl<'a> Timeline<'a> {
                 &call.path
             };
             let known = match (call.inode, call.operation) {
-                (0, _) | (_, CallKind::SyncAll) => by_path.get(path),
-                (_, CallKind::Create) => None,
-                (inode, _) => by_inode.get(&inode),
+                (0, _) | (_, CallKind::SyncAll) => by_path.get(path).copied(),
+                (_, CallKind::Create) => vacant.remove(path),
+                (inode, _) => by_inode.get(&inode).copied(),
             };
-            let lane = known.copied().unwrap_or_else(|| self.add_lane(path));
+            let lane = known.unwrap_or_else(|| self.add_lane(path));
             if !path.is_empty() && call.error == 0 {
                 by_inode.insert(call.inode, lane);
                 if call.operation != CallKind::Remove {
                     self.names[lane][1] = call.new_path();
+                } else if self.names[lane] == [path; 2] {
+                    vacant.insert(path, lane);
                 }
             }
             by_path.insert(self.names[lane][1], lane);
@@ -113,8 +123,9 @@ impl<'a> Timeline<'a> {
 
     fn place(&mut self, fix: &'a Fix) {
         let Some(last) = last_event(fix) else { return };
-        let reached = self.find(&last, self.fault.cut);
-        let Some(position) = reached.or_else(|| self.find(&last, self.lanes.len())) else {
+        let (cut, end) = (self.fault.cut, self.lanes.len());
+        let stretches = [self.first_loss().unwrap_or(0)..cut, 0..cut, cut..end];
+        let Some(position) = stretches.into_iter().find_map(|one| self.find(&last, one)) else {
             return;
         };
         self.named.push(position);
@@ -130,13 +141,13 @@ impl<'a> Timeline<'a> {
                 let lane = own.map(|at| self.lanes[at]);
                 let lane = lane.unwrap_or_else(|| self.add_lane(path));
                 let is_unsynced =
-                    |&at: &usize| self.lanes[at] == lane && self.statuses[at] <= Status::Torn;
+                    |&at: &usize| self.lanes[at] == lane && self.statuses[at].is_loss();
                 self.named.extend((0..position).rfind(is_unsynced));
                 lane
             }
             Fix::SyncFolder { path, after, .. } => {
                 self.named
-                    .extend(self.find(&Event::Call(after.clone()), position));
+                    .extend(self.find(&Event::Call(after.clone()), 0..position));
                 self.folders.insert(path);
                 let known = self.names.iter().rposition(|names| names[1] == path);
                 known.unwrap_or_else(|| self.add_lane(path))
@@ -144,7 +155,7 @@ impl<'a> Timeline<'a> {
             Fix::HandleError { call, .. } => {
                 return self
                     .named
-                    .extend(self.find(&Event::Call(call.clone()), position));
+                    .extend(self.find(&Event::Call(call.clone()), 0..position));
             }
             _ => return,
         };
@@ -153,13 +164,17 @@ impl<'a> Timeline<'a> {
         }
     }
 
+    pub fn first_loss(&self) -> Option<usize> {
+        self.statuses.iter().position(|status| status.is_loss())
+    }
+
     pub fn call(&self, position: usize) -> Option<&'a Call> {
         self.fault.events[position].call()
     }
 
-    /// The last event before `end` that is most like `wanted`. A fix is worded from another run, in
+    /// The last event of `stretch` that is most like `wanted`. A fix is worded from another run, in
     /// which numbers and temporary names may differ.
-    fn find(&self, wanted: &Event, end: usize) -> Option<usize> {
+    fn find(&self, wanted: &Event, stretch: Range<usize>) -> Option<usize> {
         let likenesses: [fn(&Event) -> Option<String>; 3] = [
             |event| Some(event.to_string()),
             |event| {
@@ -171,9 +186,9 @@ impl<'a> Timeline<'a> {
         ];
         likenesses.iter().find_map(|looks| {
             let wanted = Some(looks(wanted)?);
-            self.fault.events[..end]
-                .iter()
-                .rposition(|event| looks(event) == wanted)
+            stretch
+                .clone()
+                .rfind(|&at| looks(&self.fault.events[at]) == wanted)
         })
     }
 
@@ -194,7 +209,7 @@ impl<'a> Timeline<'a> {
         let mut is_shown = Vec::from_iter(series.iter().map(is_needed));
         is_shown[near..].fill(true);
         let mut lost =
-            Vec::from_iter((0..near).filter(|&at| self.statuses[series[at].start] <= Status::Torn));
+            Vec::from_iter((0..near).filter(|&at| self.statuses[series[at].start].is_loss()));
         lost.sort_by_key(|&at| {
             self.syncs
                 .iter()
