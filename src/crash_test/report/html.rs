@@ -176,6 +176,9 @@ fn story(timeline: &Timeline<'_>) -> String {
         Some(event) => format!("{fails} after {}.", code(event)),
         None => format!("{fails} before the first call has ended."),
     };
+    if fault.events[..fault.cut].iter().any(Event::is_restart) {
+        story.insert_str(0, "The program has crashed once, and is started again. ");
+    }
     let is_to_blame = |change: &&Unsynced| {
         fault.fix.iter().any(|fix| match (fix, change) {
             (Fix::SyncFile { .. }, Unsynced::Data { path, .. }) => timeline
