@@ -34,7 +34,7 @@ test_sqlite_in_wal_mode_can_lose_a_commit_unless_it_syncs_each() {
     eval "$(awk '/^cat >insert/ { inside = 1 } /^```/ { inside = 0 } inside' \
         "$repo/docs/crash-testing.md")"
     assert_status 1 try_sqlite normal >report
-    assert_contains "fsync db-wal before \`mark \"" "$(<report)"
+    assert_contains "fsync db-wal before \`print \"committed" "$(<report)"
     try_sqlite full
 }
 

@@ -20,8 +20,13 @@ fn causes(bytes: impl Into<Vec<u8>>) -> Result<Vec<Cause>, String> {
 #[test]
 fn a_file_of_version_1_is_read_however_an_editor_has_saved_it() {
     let expected = causes(SAMPLE).unwrap();
-    let entries = SAMPLE.lines().filter(|line| !line.starts_with('#') && line.contains('"'));
-    assert_eq!(Vec::from_iter(expected.iter().map(Cause::to_string)), Vec::from_iter(entries));
+    let entries = SAMPLE
+        .lines()
+        .filter(|line| !line.starts_with('#') && line.contains('"'));
+    assert_eq!(
+        Vec::from_iter(expected.iter().map(Cause::to_string)),
+        Vec::from_iter(entries)
+    );
     assert_eq!(expected.len(), 5);
     for variant in [
         format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n")),
@@ -52,7 +57,9 @@ fn a_file_that_is_no_such_list_is_refused_with_the_place() {
 
 #[test]
 fn a_shape_keeps_only_the_words_that_last() {
-    let shapes = Shapes { lasting: ["db", "log", "seg#", "tmp"].map(String::from).into() };
+    let shapes = Shapes {
+        lasting: ["db", "log", "seg#", "tmp"].map(String::from).into(),
+    };
     for (text, expected) in [
         ("db/seg0012.log", "db/seg#.log"),
         ("db/000007.log", "db/*.log"),

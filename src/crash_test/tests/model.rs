@@ -12,7 +12,13 @@ use crate::protocol::changes::{Attributes, Change, Edit, Naming, NodeKind, PAGE,
 /// Reads events such as `create a; write a 0 2; rename a d/b; sync d; mark`. Offsets and lengths
 /// count pages. The folder `d` and the file `old`, of two pages, are there before.
 fn model(script: &str) -> Model {
-    let found = |name: &str, node, size| Change::Found { folder: TOP, name: name.into(), node, is_folder: size == 0, size };
+    let found = |name: &str, node, size| Change::Found {
+        folder: TOP,
+        name: name.into(),
+        node,
+        is_folder: size == 0,
+        size,
+    };
     let mut changes = vec![(0, found("d", 1, 0)), (0, found("old", 2, 2 * PAGE))];
     let mut nodes = HashMap::from([(".", TOP), ("d", 1), ("old", 2)]);
     let name = |path: &str, node| Naming {
@@ -23,23 +29,57 @@ fn model(script: &str) -> Model {
     for (event, words) in script.split(';').enumerate() {
         let words = Vec::from_iter(words.split_whitespace());
         let bytes = |index: usize| words[index].parse::<u64>().unwrap() * PAGE;
-        let node = words.get(1).and_then(|path| nodes.get(path).copied()).unwrap_or(100 + event as u64);
+        let node = words
+            .get(1)
+            .and_then(|path| nodes.get(path).copied())
+            .unwrap_or(100 + event as u64);
         let change = match words[0] {
             "create" => {
-                let attributes = Attributes { mode: 0, user: 0, group: 0, extended: Vec::new() };
+                let attributes = Attributes {
+                    mode: 0,
+                    user: 0,
+                    group: 0,
+                    extended: Vec::new(),
+                };
                 let (node, kind) = (100 + event as u64, NodeKind::File);
-                changes.push((event, Change::Made { node, kind, attributes }));
+                changes.push((
+                    event,
+                    Change::Made {
+                        node,
+                        kind,
+                        attributes,
+                    },
+                ));
                 nodes.insert(words[1], node);
-                Change::Named { names: vec![name(words[1], Some(node))] }
+                Change::Named {
+                    names: vec![name(words[1], Some(node))],
+                }
             }
             "rename" => {
                 nodes.insert(words[2], node);
-                Change::Named { names: vec![name(words[2], Some(node)), name(words[1], None)] }
+                Change::Named {
+                    names: vec![name(words[2], Some(node)), name(words[1], None)],
+                }
             }
-            "unlink" => Change::Named { names: vec![name(words[1], None)] },
-            "write" => Change::Written { node, piece: Piece { offset: bytes(2), length: bytes(3), data: Some(event as u64) } },
-            "truncate" => Change::Resized { node, size: bytes(2) },
-            "sync" => Change::Synced { node, range: (words.len() > 2).then(|| (bytes(2), bytes(2) + bytes(3))) },
+            "unlink" => Change::Named {
+                names: vec![name(words[1], None)],
+            },
+            "write" => Change::Written {
+                node,
+                piece: Piece {
+                    offset: bytes(2),
+                    length: bytes(3),
+                    data: Some(event as u64),
+                },
+            },
+            "truncate" => Change::Resized {
+                node,
+                size: bytes(2),
+            },
+            "sync" => Change::Synced {
+                node,
+                range: (words.len() > 2).then(|| (bytes(2), bytes(2) + bytes(3))),
+            },
             _ => continue,
         };
         changes.push((event, change));
@@ -78,35 +118,83 @@ fn a_sync_covers_what_posix_says_and_no_more() {
 fn changes_to_one_name_or_page_keep_their_order_and_others_do_not() {
     let lost_with_the_first = |script: &str| {
         let model = model(script);
-        model.state_of(&model.losing(model.events(), [0])).to_string()
+        model
+            .state_of(&model.losing(model.events(), [0]))
+            .to_string()
     };
-    assert_eq!(lost_with_the_first("create a; rename a b; unlink b; create c"), "4,0,1,2");
-    assert_eq!(lost_with_the_first("write old 0 1; write old 0 2"), "2,0,1:1-2");
-    assert_eq!(lost_with_the_first("truncate old 1; write old 0 2"), "2,0,1:0-1");
+    assert_eq!(
+        lost_with_the_first("create a; rename a b; unlink b; create c"),
+        "4,0,1,2"
+    );
+    assert_eq!(
+        lost_with_the_first("write old 0 1; write old 0 2"),
+        "2,0,1:1-2"
+    );
+    assert_eq!(
+        lost_with_the_first("truncate old 1; write old 0 2"),
+        "2,0,1:0-1"
+    );
 }
 
 #[test]
 fn a_size_can_run_ahead_of_its_data() {
     let model = model("write old 2 1");
     let (kept, size) = (2 * PAGE, 3 * PAGE);
-    let zeros = vec![Edit::Fill { path: "old".into(), kept, size, pieces: Vec::new() }];
-    assert!(states_at(&model, &model.durability, 1).iter().any(|cut| model.edits(cut) == zeros));
+    let zeros = vec![Edit::Fill {
+        path: "old".into(),
+        kept,
+        size,
+        pieces: Vec::new(),
+    }];
+    assert!(
+        states_at(&model, &model.durability, 1)
+            .iter()
+            .any(|cut| model.edits(cut) == zeros)
+    );
 }
 
 #[test]
 fn changes_that_contradict_each_other_make_no_model() {
-    let piece = |offset, length, data| Piece { offset, length, data };
-    let file = Change::Found { folder: TOP, name: "f".into(), node: 1, is_folder: false, size: 0 };
+    let piece = |offset, length, data| Piece {
+        offset,
+        length,
+        data,
+    };
+    let file = Change::Found {
+        folder: TOP,
+        name: "f".into(),
+        node: 1,
+        is_folder: false,
+        size: 0,
+    };
     for change in [
         Change::Resized { node: 9, size: 1 },
         Change::Resized { node: TOP, size: 1 },
         Change::Named { names: Vec::new() },
-        Change::Named { names: vec![Naming { folder: 1, name: "a".into(), node: None }] },
-        Change::Written { node: 1, piece: piece(0, 11, Some(0)) },
-        Change::Written { node: 1, piece: piece(u64::MAX, 1, None) },
-        Change::Written { node: 1, piece: piece(0, 1 << 40, None) },
+        Change::Named {
+            names: vec![Naming {
+                folder: 1,
+                name: "a".into(),
+                node: None,
+            }],
+        },
+        Change::Written {
+            node: 1,
+            piece: piece(0, 11, Some(0)),
+        },
+        Change::Written {
+            node: 1,
+            piece: piece(u64::MAX, 1, None),
+        },
+        Change::Written {
+            node: 1,
+            piece: piece(0, 1 << 40, None),
+        },
     ] {
-        assert!(Model::new(&[(0, file.clone()), (0, change.clone())], 1, 10).is_none(), "{change:?}");
+        assert!(
+            Model::new(&[(0, file.clone()), (0, change.clone())], 1, 10).is_none(),
+            "{change:?}"
+        );
     }
     assert!(Model::new(&[(0, file.clone())], 1, 10).is_some());
     assert!(Model::new(&[(1, file)], 1, 10).is_none());
@@ -121,7 +209,9 @@ fn independent(count: usize) -> Model {
 fn the_states_grow_no_faster_than_the_calls_though_nothing_is_synced() {
     let states = |calls: usize| {
         let model = independent(calls);
-        (0..=calls).map(|cut| states_at(&model, &model.durability, cut).len()).sum::<usize>()
+        (0..=calls)
+            .map(|cut| states_at(&model, &model.durability, cut).len())
+            .sum::<usize>()
     };
     assert!(states(300) <= 11 * states(30));
 }

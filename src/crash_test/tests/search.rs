@@ -34,17 +34,13 @@ impl Judge for Mock {
     }
 }
 
-fn run(
-    test: &CrashTest,
-    source: &mut dyn Source,
-    jobs: u32,
-    fails: fn(u32) -> bool,
-) -> Search {
+fn run(test: &CrashTest, source: &mut dyn Source, jobs: u32, fails: fn(u32) -> bool) -> Search {
     let mut judges: Vec<Mock> = (0..jobs).map(|mood| Mock { mood, fails }).collect();
     let mut search = Search::default();
     while search.coverage.failed < test.max_failures {
         let states = test.selection.share_of_states() - search.outcomes.len();
-        let failure = search.next_failure(source, &mut judges, Limit { states, time: None }, |_, _| {});
+        let failure =
+            search.next_failure(source, &mut judges, Limit { states, time: None }, |_, _| {});
         if failure.unwrap().is_none() {
             break;
         }
