@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use super::Error;
 use super::replay::{Replay, View};
@@ -54,14 +55,19 @@ impl<'a> LiveDisk<'a> {
 
 /// Writes to `disk`, which is in the state `from`, wherever the state `to` differs. Unlike a state
 /// that is shown, this goes into the disk's own log.
-pub fn overwrite(disk: &Disk, from: (&Replay, &State), to: (&Replay, &State)) -> Result<(), Error> {
+pub fn overwrite(
+    disk: &Arc<Disk>,
+    from: (&Replay, &State),
+    to: (&Replay, &State),
+) -> Result<(), Error> {
     let (mut view, mut buffer) = (from.0.view(), Vec::new());
     view.move_to(from.1);
     for range in view.switch_to(to.0, to.1) {
         for offset in range.clone().step_by(CHUNK_SIZE as usize) {
             buffer.resize((range.end - offset).min(CHUNK_SIZE) as usize, 0);
             view.read_at(offset, &mut buffer)?;
-            disk.write_at(offset, &buffer)?;
+            disk.write_from_host(offset, &buffer)
+                .map_err(crate::disk::Error::from)?;
         }
     }
     Ok(())

@@ -64,6 +64,8 @@ test_a_missing_sync_in_the_recovery_needs_a_second_crash() {
     assert_status 1 try "$save" --check "$check" --restart "$replay" --no-trial --max-failures 1 --states 150
     assert_equal 'fsync f before `unlink ahead`' "$(row guess)"
     assert_contains "and restart ------" "$(<report)"
+    assert_status 0 try "$save" --check "$check" --restart "${replay/rm/sync f; rm}" --no-model
+    assert grep -Eq '^ +[0-9]+ +[1-9][0-9]* +0  a second crash' report
     assert_status 1 try 'echo new >n' --check true --restart '! test -e n || test -s n' --no-model --states 1
     assert grep -q '^FAILED.*: the restart ended with status 1' report
     assert_status 2 try "$save" --restart 'false' --no-model

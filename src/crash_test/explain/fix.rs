@@ -113,7 +113,7 @@ impl fmt::Display for Fix {
                 call.name, call.path
             ),
             Self::NotAtomic { after } => format!(
-                "no fsync helps: the workload leaves the same files if it is killed after `{after}`"
+                "no fsync helps: the files are bad even if the workload is only killed after `{after}`"
             ),
         })
     }

@@ -39,7 +39,8 @@ pub fn learn(mounter: &mut Mounter<'_>, recording: &Recording, start: usize) -> 
     };
     for (index, run) in recording.runs.iter().enumerate() {
         let mut after = run.facts.after.clone().unwrap_or_default();
-        if run.facts.restart.is_some() {
+        if run.facts.restart.is_some() && test.check.is_none() {
+            // The default check wants what the workload itself leaves.
             after = knowledge.after[0].clone();
         } else if run.has_failed_request() {
             // No state has the files that this run should have left, but the first run's do.
