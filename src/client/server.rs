@@ -57,7 +57,7 @@ impl Server {
     }
 
     /// The same disk, for what the control socket does not offer.
-    pub(crate) fn inner_disk(&self) -> &crate::disk::Disk {
+    pub(crate) fn inner_disk(&self) -> &std::sync::Arc<crate::disk::Disk> {
         &self.running.disk
     }
 }
