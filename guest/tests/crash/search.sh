@@ -37,7 +37,6 @@ test_a_file_can_overtake_one_that_was_written_before_it() {
 test_the_default_check_admits_that_it_does_not_fit_a_log() {
     assert_status 1 crash_test --setup 'echo first >log' -- \
         sh -c 'echo second >>log; sync log; echo third >>log' >report
-    assert_contains "log is incomplete" "$(<report)"
     assert_contains 'only killed after `write log, 7 bytes at 6`' "$(<report)"
     assert_contains "the workload saves log in several steps" "$stderr"
 }

@@ -12,7 +12,6 @@ use crate::crash_test::judge::folder::FolderJudge;
 use crate::crash_test::judge::{Outcome, Verdict};
 use crate::crash_test::model::Cut;
 use crate::crash_test::record::Run;
-use crate::crash_test::report::Fate;
 use crate::crash_test::states::Task;
 use crate::crash_test::trace::{Listing, pattern};
 use crate::crash_test::{CrashTest, FailureGroup, FailureKind, Fix, Phase};
@@ -40,7 +39,7 @@ struct Finding {
     /// A real filesystem has shown it.
     is_real: bool,
     /// The smaller, the clearer is the cause.
-    intricacy: [usize; 6],
+    intricacy: [usize; 5],
 }
 
 /// The findings that seem to have one cause, told by the simplest.
@@ -144,12 +143,8 @@ impl<'a> Findings<'a> {
         } else {
             0
         };
-        // A fault that needs no loss is best told by a state that has none.
-        let needs_no_loss = matches!(self.causes.all[cause].cause, Cause::Unfinished { .. });
-        let has_loss = told.fates.iter().any(|&(_, fate)| fate != Fate::Kept);
         let finding = Finding {
             intricacy: [
-                usize::from(needs_no_loss && has_loss),
                 told.marks.len(),
                 told.cut,
                 told.lost_writes,
