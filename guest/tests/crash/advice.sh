@@ -57,3 +57,21 @@ test_a_file_that_is_moved_away_and_written_anew_needs_a_rename() {
     assert_contains "write a new file, fsync it, and rename it to db.dir" "$(head -n 1 advice)"
     assert_fails "" grep "fsync db.dir" advice
 }
+
+# These are the calls with which TinyDB saves a shorter text.
+test_an_overwrite_that_an_unfinished_sync_has_written_is_kept_and_needs_a_rename() {
+    fails 'echo longer >f' 'test "$(wc -l <f)" = 1' \
+        'echo new | dd of=f conv=notrunc,fsync status=none; truncate -s 4 f'
+    assert_contains "write a new file, fsync it, and rename it to f" "$(head -n 1 advice)"
+    assert_fails "" grep 'lost: 4 bytes' report
+}
+
+test_one_random_name_among_many_unsynced_files_is_one_fault_told_by_its_own_name() {
+    local name
+    fails ': >index' 'name=$(tr -d "\0" <index); ! test -e "$name" || test -s "$name"' \
+        'touch a; name=$(mktemp -u value.XXXXXXXX); echo x >$name; touch c d e f g h i j k l m n o p q r s t
+        printf $name >index; sync index' --no-trial --states 60
+    assert_equal 1 "$(grep -c '^FAILED in' report)"
+    name=$(sed -n 's/^  files: *\(value[^ ]*\) .*/\1/p' report)
+    assert_contains "fsync $name before \`write index" "$(<advice)"
+}

@@ -2,12 +2,15 @@
 
 use super::diagnose::Diagnosis;
 use super::{FileReport, Fix, save_style};
+use crate::crash_test::FailureGroup;
 use crate::crash_test::model::{Cut, Effect};
 use crate::crash_test::record::Run;
 use crate::crash_test::trace::{Call, CallKind, Event};
 use crate::protocol::shapes::Shapes;
 
 pub struct Advice {
+    /// The position of the run that it is worded from.
+    pub run: usize,
     /// It is empty where the calls do not tell what would help.
     pub fix: Vec<Fix>,
     /// The calls that it is about.
@@ -17,6 +20,18 @@ pub struct Advice {
 }
 
 impl Advice {
+    /// Puts it into `told`, a state of the run at `run`, whose temporary files have other names.
+    pub fn give(&self, told: &mut FailureGroup, runs: &[Run], run: usize, shapes: &Shapes) {
+        (told.fix, told.fix_calls) = (self.fix.clone(), self.calls.clone());
+        let [own, other] = [self.run, run].map(|run| &runs[run].facts.events);
+        let paths = told.fix.iter_mut().flat_map(Fix::paths_mut);
+        for path in paths.chain(told.fix_calls.iter_mut().flat_map(Call::paths_mut)) {
+            if let Some(counterpart) = shapes.counterpart(path, own, other) {
+                *path = counterpart.to_owned();
+            }
+        }
+    }
+
     /// Equal for two pieces of advice that a program would follow with one change.
     pub fn place(&self, shapes: &Shapes) -> String {
         let line = self.calls.last().and_then(|call| call.frames.first());
@@ -40,8 +55,14 @@ impl Advice {
 }
 
 /// `cut` is the simplest state that fails, and `files` are its files.
-pub fn advise(run: &Run, diagnosis: &Diagnosis, cut: &Cut, files: &[FileReport]) -> Advice {
-    let (model, events) = (run.modelled(), &run.facts.events);
+pub fn advise(
+    runs: &[Run],
+    run: usize,
+    diagnosis: &Diagnosis,
+    cut: &Cut,
+    files: &[FileReport],
+) -> Advice {
+    let (model, events) = (runs[run].modelled(), &runs[run].facts.events);
     let last = events[..cut.events].last();
     let (mut fix, mut calls) = (
         Vec::new(),
@@ -73,6 +94,7 @@ pub fn advise(run: &Run, diagnosis: &Diagnosis, cut: &Cut, files: &[FileReport])
     }
     let is_unfinished = matches!(diagnosis, Diagnosis::Unfinished);
     Advice {
+        run,
         fix,
         calls,
         is_unfinished,
@@ -96,11 +118,13 @@ fn for_unfinished(
     all: &[Event],
     files: &[FileReport],
 ) -> Option<Fix> {
-    let mut own = later
+    let own = later
         .iter()
         .filter_map(Event::call)
         .filter(|other| other.new_path() == call.path);
-    let next = own.next().map(|next| next.operation);
+    let mut own = own.map(|other| other.operation).peekable();
+    let next = own.peek().copied();
+    let is_cut_next = own.find(|&next| next != CallKind::Sync) == Some(CallKind::Truncate);
     let is_damaged = |file: &FileReport| file.path == call.path && file.condition.is_damage();
     let path = call.path.clone();
     match (call.operation, next) {
@@ -109,6 +133,8 @@ fn for_unfinished(
         (CallKind::Write, Some(CallKind::Write)) if files.iter().any(is_damaged) => {
             for_part_of(call, all)
         }
+        // The old end is still behind the new contents.
+        (CallKind::Write, _) if call.overwrites && is_cut_next => for_part_of(call, all),
         _ => None,
     }
 }

@@ -224,7 +224,7 @@ impl<'a> Findings<'a> {
             }) = witness
             {
                 let files = probe.files(&simplest)?;
-                let advice = advise(&self.runs[index], &diagnosis, &simplest, &files);
+                let advice = advise(self.runs, index, &diagnosis, &simplest, &files);
                 self.advice.insert(number, advice);
                 cut = simplest;
             }
@@ -238,7 +238,7 @@ impl<'a> Findings<'a> {
             describe_losses(told, run, &cut);
         }
         if let Some(advice) = cause.and_then(|cause| self.advice.get(&cause)) {
-            (told.fix, told.fix_calls) = (advice.fix.clone(), advice.calls.clone());
+            advice.give(told, self.runs, task.run, &self.causes.shapes);
         }
         Ok(cause)
     }
@@ -292,7 +292,7 @@ impl<'a> Findings<'a> {
                 };
                 told.events = self.runs[finding.run].facts.events.clone();
                 if let Some(advice) = advice {
-                    (told.fix, told.fix_calls) = (advice.fix.clone(), advice.calls.clone());
+                    advice.give(&mut told, self.runs, finding.run, &self.causes.shapes);
                 }
                 groups.push(Group {
                     told,

@@ -66,6 +66,29 @@ impl Fix {
         }
     }
 
+    /// Every path in it.
+    pub(super) fn paths_mut(&mut self) -> Vec<&mut String> {
+        let (path, call, event) = match self {
+            Self::SyncFile { path, before } => (Some(path), None, Some(before)),
+            Self::SyncFolder {
+                path,
+                after,
+                before,
+            } => (Some(path), Some(after), Some(before)),
+            Self::Replace { path } | Self::SkipTornEnd { path } => (Some(path), None, None),
+            Self::HandleError { call, then } => (None, Some(call), Some(then)),
+            Self::NotAtomic { after } => (None, Some(after), None),
+        };
+        let other = match event {
+            Some(Event::Call(other)) => Some(other),
+            _ => None,
+        };
+        let calls = call.into_iter().chain(other);
+        path.into_iter()
+            .chain(calls.flat_map(Call::paths_mut))
+            .collect()
+    }
+
     /// Equal for fixes to what is probably one place in a program.
     pub(crate) fn signature(&self) -> String {
         match self {

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::files::{FileReport, compare};
 use crate::crash_test::judge::folder::FolderJudge;
 use crate::crash_test::judge::{Failure, Judge};
-use crate::crash_test::model::Cut;
+use crate::crash_test::model::{Cut, Effect};
 use crate::crash_test::record::Run;
 use crate::crash_test::states::{Task, hash, states_at};
 use crate::crash_test::trace::{Event, Listing, STORE};
@@ -76,7 +76,7 @@ impl<'a, 'b, 'c> Probe<'a, 'b, 'c> {
             BTreeSet::from_iter(files.into_iter().map(look))
         };
         let wanted = looks(compare(found, &self.judge.1.before, after));
-        let (model, mut others) = (self.run.modelled(), Vec::new());
+        let (model, mut others, mut milder) = (self.run.modelled(), Vec::new(), Vec::new());
         for cut in self.cuts_like(events, shapes) {
             for state in states_at(model, &model.durability, cut) {
                 let own = looks(self.files(&state)?);
@@ -93,14 +93,40 @@ impl<'a, 'b, 'c> Probe<'a, 'b, 'c> {
                     others.push((unlike, Reverse(own.intersection(&wanted).count()), state));
                 }
             }
+            // A real state often has more damage than the check minds. These have one part of it.
+            let damaged = wanted.iter().filter(|look| look.1.is_damage());
+            for (shape, condition, _) in damaged.take(TRIES) {
+                for state in self.states_that_damage(shape, cut, shapes) {
+                    let own = looks(self.files(&state)?);
+                    let is_alike = own.iter().any(|one| (&one.0, &one.1) == (shape, condition));
+                    milder.extend((is_alike && !milder.contains(&state)).then_some(state));
+                }
+            }
         }
         others.sort_by_key(|&(unlike, shared, _)| (unlike, shared));
-        for (.., state) in others.into_iter().take(TRIES) {
+        let others = others.into_iter().take(TRIES).map(|(.., state)| state);
+        for state in others.chain(milder.into_iter().take(2 * TRIES)) {
             if self.check(&state)?.is_some() {
                 return Ok(Some(state));
             }
         }
         Ok(None)
+    }
+
+    /// The states that lose what is unsynced in the files whose paths have this shape: all of it, or
+    /// all but their sizes.
+    fn states_that_damage(&self, shape: &str, cut: usize, shapes: &Shapes) -> [Cut; 2] {
+        let (model, mut is_meant) = (self.run.modelled(), HashMap::new());
+        let mut steps = model.pending(&model.durability, cut);
+        steps.retain(|&step| {
+            let node = model.steps[step].node;
+            *is_meant
+                .entry(node)
+                .or_insert_with(|| shapes.of_text(&model.path_of(node, cut)) == shape)
+        });
+        let is_data = |step: &usize| matches!(model.steps[*step].effect, Effect::Data(_));
+        let data = model.losing(cut, steps.iter().copied().filter(is_data));
+        [model.losing(cut, steps), data]
     }
 
     /// The cut after the same call as the last of `events`, and those up to the end of the next,

@@ -15,6 +15,8 @@ pub struct Crash<'a> {
     pub events: &'a [Event],
     /// How many of the events came before the cut.
     pub done: usize,
+    /// Whether the disk has got requests since the last of those.
+    pub has_gone_on: bool,
     /// Whether the disk lost writes from its cache.
     pub lost_writes: bool,
     pub before: &'a Listing,
@@ -72,6 +74,7 @@ impl<'a> Crash<'a> {
             timing: &run.facts.timing,
             events: &run.facts.events,
             done: run.events_before(state.cut),
+            has_gone_on: run.entries_since_event(state) > 0,
             lost_writes: !state.losses.is_empty(),
             before,
             after,
@@ -188,7 +191,10 @@ impl<'a> Crash<'a> {
             return !found.matches(complete);
         }
         let last_write = self.call(file.last_write);
-        let was_written = self.timing.writes_back(last_write);
+        let next = self.events.get(self.done).and_then(Event::call);
+        let syncs_it = |call: &Call| call.operation == CallKind::Sync && call.inode == file.inode;
+        let was_written =
+            self.timing.writes_back(last_write) || (self.has_gone_on && next.is_some_and(syncs_it));
         let ends_in_zeros = found.zeros_at_end >= Some(last_write.bytes);
         let is_in_doubt = file.overwrites || found.zeros > 0 || ends_in_zeros;
         found.size < file.end || (is_in_doubt && (self.lost_writes || !was_written))

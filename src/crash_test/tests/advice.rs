@@ -13,6 +13,7 @@ type Trees<'a> = [&'a [(&'a str, u64, &'a str)]; 3];
 fn fixes(script: &str, [before, after, found]: Trees<'_>, clues: &Clues<'_>) -> Vec<String> {
     let events = events(script);
     let crash = Crash {
+        has_gone_on: false,
         timing: &Timing::EarlyNames,
         events: &events,
         done: events.len(),

@@ -76,6 +76,10 @@ impl Call {
     pub(crate) fn has_failed(&self) -> bool {
         self.error != 0 || self.is_short
     }
+
+    pub(crate) fn paths_mut(&mut self) -> impl Iterator<Item = &mut String> {
+        [&mut self.path].into_iter().chain(&mut self.to)
+    }
 }
 
 impl Event {

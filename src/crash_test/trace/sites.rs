@@ -4,7 +4,7 @@
 //! Such a *site* is the event's shape and the functions that led to it. Lines are left out, so where
 //! one function has several such calls, they are numbered as they first come.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::Event;
 use crate::crash_test::record::Run;
@@ -29,6 +29,27 @@ impl Shapes {
         counts.retain(|_, &mut [first, second]| first > 1 || (first == 0 && second > 1));
         let lasting = counts.into_keys().collect();
         Self { lasting }
+    }
+
+    /// What another run calls the path that the run with the events `own` calls `path`. Paths of one
+    /// shape are paired in the order in which they first come.
+    pub fn counterpart<'a>(
+        &self,
+        path: &str,
+        own: &'a [Event],
+        other: &'a [Event],
+    ) -> Option<&'a str> {
+        let shape = self.of_text(path);
+        let [own, other] = [own, other].map(|events| {
+            let calls = events.iter().filter_map(Event::call);
+            let (paths, mut seen) = (
+                calls.flat_map(|call| [&call.path, call.new_path()]),
+                HashSet::new(),
+            );
+            Vec::from_iter(paths.filter(|&path| seen.insert(path) && self.of_text(path) == shape))
+        });
+        let turn = own.iter().position(|&one| one == path)?;
+        other.get(turn).copied().filter(|_| !other.contains(&path))
     }
 
     pub fn of_event(&self, event: &Event) -> String {
