@@ -75,3 +75,10 @@ test_one_random_name_among_many_unsynced_files_is_one_fault_told_by_its_own_name
     name=$(sed -n 's/^  files: *\(value[^ ]*\) .*/\1/p' report)
     assert_contains "fsync $name before \`write index" "$(<advice)"
 }
+
+test_a_sync_that_a_loop_lacks_is_told_by_its_first_round_and_counted() {
+    fails ': >log' '[ "$(wc -l <log)" -ge "$(wc -l <"$RADIXBLK_OUTPUT")" ]' \
+        'for i in 1 2 3; do echo $i >>log; echo $i; done'
+    assert_equal ' fix: fsync log before `print "1"`
+ and likewise at 2 other such points' "$(<advice)"
+}

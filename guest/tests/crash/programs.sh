@@ -38,7 +38,7 @@ test_sqlite_in_wal_mode_can_lose_a_commit_unless_it_syncs_each() {
     # shellcheck disable=SC2317 # The example calls it.
     radixblk() { command radixblk "$1" --no-trial --states 300 "${@:2}"; }
     assert_status 1 try_sqlite normal >report
-    assert_contains "fsync db-wal before \`print \"committed" "$(<report)"
+    assert_contains "fsync db-wal before \`print \"committed 1" "$(<report)"
     try_sqlite full
 }
 

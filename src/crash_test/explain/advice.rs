@@ -15,6 +15,8 @@ pub struct Advice {
     pub fix: Vec<Fix>,
     /// The calls that it is about.
     pub calls: Vec<Call>,
+    /// How many more times the workload needs the same sync.
+    pub repeats: usize,
     /// The folder is bad with nothing lost.
     pub is_unfinished: bool,
 }
@@ -23,6 +25,7 @@ impl Advice {
     /// Puts it into `told`, a state of the run at `run`, whose temporary files have other names.
     pub fn give(&self, told: &mut FailureGroup, runs: &[Run], run: usize, shapes: &Shapes) {
         (told.fix, told.fix_calls) = (self.fix.clone(), self.calls.clone());
+        told.fix_repeats = self.repeats;
         let [own, other] = [self.run, run].map(|run| &runs[run].facts.events);
         let paths = told.fix.iter_mut().flat_map(Fix::paths_mut);
         for path in paths.chain(told.fix_calls.iter_mut().flat_map(Call::paths_mut)) {
@@ -97,6 +100,7 @@ pub fn advise(
         run,
         fix,
         calls,
+        repeats: 0,
         is_unfinished,
     }
 }

@@ -32,8 +32,8 @@ pub struct Entry {
 
 struct Mend {
     durability: Durability,
-    /// The events before which it syncs, each with a node.
-    syncs: Vec<(usize, u64)>,
+    /// The events before which it syncs, each with a step that this makes durable.
+    syncs: Vec<(usize, usize)>,
 }
 
 /// The simplest state that fails by one cause.
@@ -89,15 +89,14 @@ impl<'a> Causes<'a> {
             if sites[event] != sync.before || sync.offset.is_some_and(|own| offset != Some(own)) {
                 return Vec::new();
             }
-            let is_meant = |(node, steps): &(&u64, &Vec<usize>)| {
-                steps
-                    .iter()
-                    .any(|&step| sites[model.steps[step].event] == sync.after)
-                    && self.shapes.of_text(&model.path_of(**node, event)) == sync.target
+            let meant_step = |(node, steps): (&u64, &Vec<usize>)| {
+                let mut steps = steps.iter().copied();
+                let step = steps.rfind(|&step| sites[model.steps[step].event] == sync.after)?;
+                (self.shapes.of_text(&model.path_of(*node, event)) == sync.target).then_some(step)
             };
-            let nodes = Vec::from_iter(pending.iter().filter(is_meant).map(|(node, _)| *node));
-            syncs.extend(nodes.iter().map(|&node| (event, node)));
-            nodes
+            let steps = Vec::from_iter(pending.iter().filter_map(meant_step));
+            syncs.extend(steps.iter().map(|&step| (event, step)));
+            steps.iter().map(|&step| model.steps[step].node).collect()
         });
         Mend { durability, syncs }
     }
@@ -115,6 +114,12 @@ impl<'a> Causes<'a> {
             }
         }
         durability
+    }
+
+    /// The events of a model's run that must wait for a missing sync, each with a step that it covers.
+    pub fn places_of(&self, number: usize, run: usize) -> &[(usize, usize)] {
+        let mend = self.all[number].mends.get(&run);
+        mend.map_or(&[], |mend| &mend.syncs)
     }
 
     /// The state as it would be without one cause.
@@ -246,7 +251,7 @@ impl<'a> Causes<'a> {
             && turns.last() == turns_in(&self.runs[0].facts.events).last();
         Some(AddedSync {
             target: sync.target.clone(),
-            is_folder: model.is_folder(syncs[0].1),
+            is_folder: model.is_folder(model.steps[syncs[0].1].node),
             offset: sync.offset,
             turns: is_steady.then(|| syncs.iter().map(|&(event, _)| turns[event]).collect()),
             before,

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::advice::{Advice, advise};
 use super::cause::Cause;
 use super::causes::{Causes, Witness};
+use super::diagnose::Diagnosis;
 use super::probe::Probe;
 use super::unsynced::Crash;
 use super::{add_guesses, describe, describe_losses};
@@ -224,7 +225,22 @@ impl<'a> Findings<'a> {
             }) = witness
             {
                 let files = probe.files(&simplest)?;
-                let advice = advise(self.runs, index, &diagnosis, &simplest, &files);
+                let places = self.causes.places_of(number, index);
+                let mut advice = match places.first().filter(|_| real.is_some()) {
+                    // The real state that is told is the earliest, which this one need not be.
+                    Some(&(event, step)) => {
+                        let cut = Cut::with_nothing_lost(event + 1);
+                        advise(
+                            self.runs,
+                            index,
+                            &Diagnosis::Unsynced { step },
+                            &cut,
+                            &files,
+                        )
+                    }
+                    None => advise(self.runs, index, &diagnosis, &simplest, &files),
+                };
+                advice.repeats = places.chunk_by(|one, next| one.0 == next.0).skip(1).count();
                 self.advice.insert(number, advice);
                 cut = simplest;
             }

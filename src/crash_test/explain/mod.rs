@@ -62,6 +62,7 @@ pub fn describe(run: &Run, state: &State, verdict: &Verdict, states: usize) -> F
         files: Vec::new(),
         unsynced: Vec::new(),
         fix: Vec::new(),
+        fix_repeats: 0,
         fix_is_tried: false,
         fix_calls: Vec::new(),
         causes: Vec::new(),

@@ -232,6 +232,7 @@ fn remedy(fault: &FailureGroup) -> String {
     for fix in fault.fix.iter().take(FIXES) {
         html += &format!("<p>{}</p>", advice(fix));
     }
+    html.extend(text::repeats(fault).map(|repeats| format!("<p>{repeats}</p>")));
     if fault.fix.len() > FIXES {
         html += &format!("<p>({} more)</p>", fault.fix.len() - FIXES);
     }

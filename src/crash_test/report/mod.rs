@@ -247,6 +247,8 @@ pub struct FailureGroup {
     pub unsynced: Vec<Unsynced>,
     /// The changes to the program that would rule this state out; none if they cannot be told.
     pub fix: Vec<Fix>,
+    /// How many more times the workload needs that sync, as in the other rounds of a loop.
+    pub fix_repeats: usize,
     /// Whether the test was run again with all such fixes of its report put in, and passed.
     /// Otherwise `fix` is a guess.
     pub fix_is_tried: bool,

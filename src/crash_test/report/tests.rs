@@ -39,6 +39,7 @@ fn fault(calls: impl IntoIterator<Item = Call>) -> FailureGroup {
         files: Vec::new(),
         unsynced: Vec::new(),
         fix: Vec::new(),
+        fix_repeats: 0,
         fix_is_tried: false,
         fix_calls: Vec::new(),
         causes: Vec::new(),

@@ -42,7 +42,11 @@ pub fn fault(verdict: &str, failure: &FailureGroup, is_in_full: bool) -> String 
     if is_in_full {
         write_details(&mut text, failure);
     }
-    let fixes = failure.fix.iter().map(ToString::to_string);
+    let fixes = failure
+        .fix
+        .iter()
+        .map(ToString::to_string)
+        .chain(repeats(failure));
     write_rows(
         &mut text,
         if failure.fix_is_tried { "fix" } else { "guess" },
@@ -54,6 +58,12 @@ pub fn fault(verdict: &str, failure: &FailureGroup, is_in_full: bool) -> String 
         write_rows(&mut text, "shell", failure.shell.clone());
     }
     text
+}
+
+/// What has to be added to a fix that names only one of its places.
+pub fn repeats(failure: &FailureGroup) -> Option<String> {
+    let others = count(failure.fix_repeats, "other such point");
+    (failure.fix_repeats > 0).then(|| format!("and likewise at {others}"))
 }
 
 /// What was tested, as a title.
