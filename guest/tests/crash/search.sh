@@ -41,6 +41,14 @@ test_the_default_check_admits_that_it_does_not_fit_a_log() {
     assert_contains "the workload saves log in several steps" "$stderr"
 }
 
+test_emptying_the_journal_of_a_long_run_saves_no_name_that_is_unsynced() {
+    # These syncs commit nothing, so only the last promise needs the name.
+    assert_status 1 crash_test --no-model --max-failures 1 --setup 'echo 00 >counter' \
+        --check 'test -e name || ! test -s "$RADIXBLK_OUTPUT"' -- sh -c 'touch name
+        for i in $(seq 10 29); do echo $i | dd of=counter conv=notrunc,fdatasync status=none; done; echo saved' >report
+    assert_contains "lost: create name" "$(<report)"
+}
+
 test_a_stale_lock_cannot_name_a_process_of_the_check() {
     crash_test --states 1 --setup 'echo $$ >lock' \
         --check '[ "$(cat lock)" -ge "$(cat /proc/sys/kernel/pid_max)" ]' -- sh -c 'echo $$ >new'

@@ -11,11 +11,12 @@
 //! | `stack` | save what the host needs to tell where in the program a call was made |
 //! | `stores`, `requests` | the same for stores to mapped files, and for io_uring and AIO |
 //! | `mirror`, `shadow` | tell what each call did to the files, for the model |
-//! | `timing` | make the kernel write back and commit between those calls |
+//! | `timing`, `checkpoint` | make the kernel write back and commit between those calls, and keep its journal short |
 //! | `slow_disk`, `standstill` | hold each file's data back until something waits for it |
 //! | `added_syncs`, `full_disk` | add the syncs of a fix, or refuse the calls that need space |
 
 mod added_syncs;
+mod checkpoint;
 mod decode;
 mod edit;
 mod full_disk;

@@ -9,6 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
 
+use super::checkpoint::Checkpoints;
 use super::decode::Decoded;
 use super::listing::walk;
 use super::slow_disk::SlowDisk;
@@ -32,6 +33,8 @@ pub struct Disturber {
     mapped: BTreeMap<u64, File>,
     /// The workload changes the folder in ways that no call shows.
     has_unseen_calls: bool,
+    /// Only where they can do no harm.
+    checkpoints: Option<Checkpoints>,
     folder: PathBuf,
     top: File,
     is_btrfs: bool,
@@ -40,7 +43,11 @@ pub struct Disturber {
 impl Disturber {
     pub fn new(timing: Timing, setting: &Setting, has_unseen_calls: bool) -> io::Result<Self> {
         let holds_data_back = matches!(timing, EarlyNames | Timing::SlowDisk | LateFiles { .. });
+        let may_checkpoint = setting.filesystem == "ext4"
+            && !has_unseen_calls
+            && !matches!(timing, Model | Failing { .. });
         Ok(Self {
+            checkpoints: may_checkpoint.then(Checkpoints::default),
             timing,
             slow_disk: holds_data_back.then(SlowDisk::new),
             dirty_and_late: HashSet::new(),
@@ -117,6 +124,14 @@ impl Disturber {
                 sys::sync_filesystem(&self.top)?;
             }
             _ => self.disturb()?,
+        }
+        if self
+            .checkpoints
+            .as_mut()
+            .is_some_and(|one| one.is_due_after(call))
+        {
+            // It only saves time, and needs a journal and Linux 5.14.
+            let _ = sys::checkpoint_ext4(&self.top);
         }
         Ok(())
     }

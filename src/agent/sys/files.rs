@@ -52,6 +52,12 @@ pub fn commit_btrfs(file: &File) -> io::Result<()> {
     control(file, WAIT_SYNC, &mut transaction)
 }
 
+/// Commits ext4's journal and empties it.
+pub fn checkpoint_ext4(file: &File) -> io::Result<()> {
+    const CHECKPOINT: c_long = 0x4004_662b;
+    control(file, CHECKPOINT, &mut 0_u32)
+}
+
 pub fn make_subvolume(path: &Path) -> io::Result<()> {
     const SUBVOLUME_CREATE: c_long = 0x5000_940e;
     let (folder, name) = path
