@@ -92,7 +92,7 @@ fn carry_out(request: Request, host: &Sender, questions: &Questions) -> io::Resu
         Request::Unmount { point } => mounts::unmount_below(&point)?,
         Request::ShutDown { point } => return shut_down(&point),
         Request::CrashTest { setting, step } => {
-            let findings = crash_test::carry_out(step, &setting, host, questions)?;
+            let findings = crash_test::carry_out(*step, &setting, host, questions)?;
             return Ok(Reply::Found { findings });
         }
     }

@@ -51,6 +51,7 @@ impl Vm {
         let empty = (StepReport::default(), Instant::now());
         let gatherer = Gatherer(Arc::new(Mutex::new(empty)));
         let guest = self.guest();
+        let step = Box::new(step);
         guest.send_with_listener(Request::CrashTest { setting, step }, gatherer.clone())?;
         let heard = loop {
             let last_heard = lock(&gatherer.0).1;

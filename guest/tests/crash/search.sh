@@ -42,9 +42,9 @@ test_the_default_check_admits_that_it_does_not_fit_a_log() {
 }
 
 test_emptying_the_journal_of_a_long_run_saves_no_name_that_is_unsynced() {
-    # These syncs commit nothing, so only the last promise needs the name.
+    # But for the first, these syncs commit nothing.
     assert_status 1 crash_test --no-model --max-failures 1 --setup 'echo 00 >counter' \
-        --check 'test -e name || ! test -s "$RADIXBLK_OUTPUT"' -- sh -c 'touch name
+        --check 'test -e name || ! test -s "$RADIXBLK_OUTPUT"' -- sh -c 'sync -d counter; touch name
         for i in $(seq 10 29); do echo $i | dd of=counter conv=notrunc,fdatasync status=none; done; echo saved' >report
     assert_contains "lost: create name" "$(<report)"
 }

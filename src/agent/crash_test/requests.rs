@@ -3,7 +3,7 @@
 //! Each request is decoded as the system call that would do the same. That call begins when the
 //! request is submitted, and ends at the first stop at which its completion is in the ring.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, hash_map};
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -89,8 +89,8 @@ impl Requests {
     ) -> io::Result<Vec<Request>> {
         let (thread, [first, count, list, ..]) = (Thread(id, syscall.arguments), syscall.arguments);
         let (ring_key, entries) = if syscall.number == IO_SUBMIT {
-            if !self.rings.contains_key(&first) {
-                self.rings.insert(first, Ring::new(thread)?);
+            if let hash_map::Entry::Vacant(entry) = self.rings.entry(first) {
+                entry.insert(Ring::new(thread)?);
             }
             let ring = self.rings.get_mut(&first).ok_or(io::ErrorKind::NotFound)?;
             if ring.under_way.is_empty() {

@@ -109,7 +109,7 @@ wire_enums! {
         /// the filesystem at `point` could not write all that it was given.
         ShutDown { point: PathBuf },
         /// Replies with `Found`.
-        CrashTest { setting: Setting, step: Step },
+        CrashTest { setting: Setting, step: Box<Step> },
     }
 
     /// Who runs a command.
