@@ -57,6 +57,11 @@ test_a_missing_sync_of_a_folder_is_caught_and_mended() {
     assert grep -q '^PASSED' report
 }
 
+test_a_missing_sync_of_a_journal_needs_a_torn_write() {
+    assert_status 1 test_routine journal --env "REMOVED=$(syncs_of journal | head -n 1)" --max-failures 1
+    assert_equal 'fsync journal before `pwrite value, 5096 bytes at 0`' "$(row fix)"
+}
+
 test_a_missing_sync_in_the_recovery_needs_a_second_crash() {
     local check='grep -qs new f ahead || ! test -s "$RADIXBLK_OUTPUT"'
     local save='echo new >ahead; sync ahead .; echo saved'

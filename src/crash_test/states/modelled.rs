@@ -1,8 +1,9 @@
 //! The states of the model that are worth a check.
 //!
 //! At each cut one unsynced thing is lost and the rest kept, and the reverse. A thing is a file, a
-//! folder, a call, or a page of the last call. Where there are many, only a few have their turn at
-//! each cut, so that the states grow no faster than the calls.
+//! folder, a call, or a page of the last call, which is also lost together with other files. Where
+//! there are many, only a few have their turn at each cut, so that the states grow no faster than the
+//! calls.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -186,6 +187,14 @@ pub fn states_at(model: &Model, durability: &Durability, events: usize) -> Vec<C
             states.push(model.losing(events, [page]));
             states.push(model.losing(events, pages.iter().copied().filter(|&other| other != page)));
             states.push(model.losing(events, last.iter().copied().filter(|&step| step >= page)));
+        }
+        // A journal is missed only when the write that it guards is torn.
+        let is_other = |step: &usize| model.steps[*step].node != model.steps[pages[0]].node;
+        for steps in in_turn(&nodes, events).chain([&pending[..]]) {
+            for page in [pages[0], pages[pages.len() - 1]] {
+                let others = steps.iter().copied().filter(is_other);
+                states.push(model.losing(events, others.chain([page])));
+            }
         }
     }
     let mut seen = HashSet::new();

@@ -233,8 +233,7 @@ fn every_folder_that_a_filesystem_recovers_to_is_one_that_the_model_allows() {
     let seeds = std::env::var("TEST_MODEL_SEEDS").unwrap_or("0..10".into());
     let [first, end] = <[&str; 2]>::from(seeds.split_once("..").unwrap())
         .map(|text| text.parse::<usize>().unwrap());
-    let mut differences = Vec::new();
-    for seed in first..end {
+    let differs = |&seed: &usize| {
         let filesystem = [Ext4, Xfs, Btrfs, Tinyfs][seed % 4];
         let test = CrashTest::new()
             .vm(Vm::builder().filesystem(filesystem))
@@ -248,7 +247,12 @@ fn every_folder_that_a_filesystem_recovers_to_is_one_that_the_model_allows() {
             difference.as_deref().unwrap_or("")
         );
         assert!(folders > 1);
-        differences.extend(difference.map(|_| seed));
-    }
+        difference.is_some()
+    };
+    let every_other = |first: usize| Vec::from_iter((first..end).step_by(2).filter(differs));
+    let differences = std::thread::scope(|scope| {
+        let others = scope.spawn(|| every_other(first + 1));
+        [every_other(first), others.join().unwrap()].concat()
+    });
     assert_eq!(differences, [0; 0]);
 }
