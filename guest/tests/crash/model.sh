@@ -57,9 +57,14 @@ test_a_missing_sync_of_a_folder_is_caught_and_mended() {
     assert grep -q '^PASSED' report
 }
 
-test_a_missing_sync_of_a_journal_needs_a_torn_write() {
-    assert_status 1 test_routine journal --env "REMOVED=$(syncs_of journal | head -n 1)" --max-failures 1
-    assert_equal 'fsync journal before `pwrite value, 5096 bytes at 0`' "$(row fix)"
+test_the_syncs_around_a_journalled_write_are_placed_by_tearing_it() {
+    local lines
+    mapfile -t lines < <(syncs_of journal)
+    assert_status 1 test_routine journal --env "REMOVED=${lines[0]}" --max-failures 1 --no-trial
+    assert_equal 'fsync journal before `pwrite value, 5096 bytes at 0`' "$(row guess)"
+    assert_contains "is made by put_at at" "$(row where)"
+    assert_status 1 test_routine journal --env "REMOVED=${lines[1]}" --max-failures 1 --no-trial
+    assert_equal 'fsync value before `truncate journal to 0 bytes`' "$(row guess)"
 }
 
 test_a_missing_sync_in_the_recovery_needs_a_second_crash() {

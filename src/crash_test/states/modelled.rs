@@ -1,9 +1,9 @@
 //! The states of the model that are worth a check.
 //!
 //! At each cut one unsynced thing is lost and the rest kept, and the reverse. A thing is a file, a
-//! folder, a call, or a page of the last call, which is also lost together with other files. Where
-//! there are many, only a few have their turn at each cut, so that the states grow no faster than the
-//! calls.
+//! folder or a call. Writes of several pages are torn too, the last one also while other files are
+//! lost. Where there are many things, only a few have their turn at each cut, so that the states grow
+//! no faster than the calls.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -176,25 +176,27 @@ pub fn states_at(model: &Model, durability: &Durability, events: usize) -> Vec<C
         add_thing(steps);
     }
 
-    let last = calls
-        .last()
-        .filter(|steps| event_of(&steps[0]) + 1 == events);
-    let last = last.copied().unwrap_or_default();
-    let pages: Vec<usize> = last.iter().copied().filter(is_data).collect();
-    if pages.len() > 1 {
-        let places = [0, pages.len() / 2, pages.len() - 1];
-        for page in places.map(|place| pages[place]) {
+    for steps in in_turn(&calls, events) {
+        let pages: Vec<usize> = steps.iter().copied().filter(is_data).collect();
+        let [first, .., last] = pages[..] else {
+            continue;
+        };
+        states.extend([first, last].map(|page| model.losing(events, [page])));
+        if event_of(&first) + 1 < events {
+            continue;
+        }
+        for page in [first, pages[pages.len() / 2], last] {
             states.push(model.losing(events, [page]));
             states.push(model.losing(events, pages.iter().copied().filter(|&other| other != page)));
-            states.push(model.losing(events, last.iter().copied().filter(|&step| step >= page)));
+            states.push(model.losing(events, steps.iter().copied().filter(|&step| step >= page)));
         }
         // A journal is missed only when the write that it guards is torn.
-        let is_other = |step: &usize| model.steps[*step].node != model.steps[pages[0]].node;
-        for steps in in_turn(&nodes, events).chain([&pending[..]]) {
-            for page in [pages[0], pages[pages.len() - 1]] {
-                let others = steps.iter().copied().filter(is_other);
-                states.push(model.losing(events, others.chain([page])));
-            }
+        let is_other = |step: &usize| model.steps[*step].node != model.steps[first].node;
+        for others in in_turn(&nodes, events).chain([&pending[..]]) {
+            let others = others.iter().copied().filter(is_other);
+            states.extend(
+                [first, last].map(|page| model.losing(events, others.clone().chain([page]))),
+            );
         }
     }
     let mut seen = HashSet::new();
