@@ -5,6 +5,9 @@ use std::collections::HashMap;
 use super::{Durability, Effect, Model, Name, Node, Step, Sync};
 use crate::protocol::changes::{Change, MAX_BYTES, Naming, NodeKind, PAGE, Piece, TOP};
 
+/// A write beyond the end of a file has a step for each of the first pages that it skips.
+const MAX_SIZES_IN_A_HOLE: usize = 8;
+
 /// What keeps its steps in order.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Chain {
@@ -197,6 +200,11 @@ impl Builder {
                     data,
                 },
             )?;
+            // A size on the disk follows the pages that were written back, also within a hole.
+            let ends = (self.size(node)? / PAGE + 1..=offset / PAGE).take(MAX_SIZES_IN_A_HOLE);
+            for pages in ends {
+                self.resize(node, pages * PAGE)?;
+            }
             offset += length;
             if offset > self.size(node)? {
                 self.resize(node, offset)?;
@@ -221,7 +229,7 @@ impl Builder {
         if to == from {
             return Some(());
         } else if to < from && !to.is_multiple_of(PAGE) {
-            // The kernel clears the rest of the last page, and may write that back first.
+            // The kernel clears the rest of the last page, and may write that back first, or never.
             let (offset, length) = (to, to.next_multiple_of(PAGE).min(from) - to);
             let data = None;
             self.write_in_page(

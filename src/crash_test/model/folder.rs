@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{Cut, Effect, Model, Node};
-use crate::protocol::changes::{Edit, NodeKind, Piece, TOP};
+use crate::protocol::changes::{Edit, NodeKind, PAGE, Piece, TOP};
 use crate::util::RangeMap;
 
 /// A folder and a name in it.
@@ -86,13 +86,16 @@ impl Model {
                     is_changed = true;
                 }
                 &Effect::Size { from, to } => {
-                    bytes.set(to..from, Bytes::Old);
-                    (size, kept, is_changed) = (to, kept.min(to), true);
+                    // To clear the rest of the last page is a step of its own.
+                    let freed = to.next_multiple_of(PAGE);
+                    bytes.set(freed..from, Bytes::Old);
+                    (size, kept, is_changed) = (to, kept.min(freed), true);
                 }
                 Effect::Attributes(new) => attributes = Some(new),
                 Effect::Names => {}
             }
         }
+        let kept = kept.min(size);
         let piece = |(range, source): (std::ops::Range<u64>, Bytes)| {
             let data = match source {
                 Bytes::Shifted(shift) => Some(range.start.wrapping_add(shift)),

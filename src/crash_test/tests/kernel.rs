@@ -246,7 +246,7 @@ fn every_folder_that_a_filesystem_recovers_to_is_one_that_the_model_allows() {
             "seed {seed} on {filesystem}: {folders} folders {}",
             difference.as_deref().unwrap_or("")
         );
-        assert!(folders > 1);
+        assert!(folders > 1 || difference.is_some());
         difference.is_some()
     };
     let every_other = |first: usize| Vec::from_iter((first..end).step_by(2).filter(differs));

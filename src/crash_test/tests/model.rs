@@ -28,7 +28,7 @@ fn model(script: &str) -> Model {
     };
     for (event, words) in script.split(';').enumerate() {
         let words = Vec::from_iter(words.split_whitespace());
-        let bytes = |index: usize| words[index].parse::<u64>().unwrap() * PAGE;
+        let bytes = |index: usize| (words[index].parse::<f64>().unwrap() * PAGE as f64) as u64;
         let node = words
             .get(1)
             .and_then(|path| nodes.get(path).copied())
@@ -151,6 +151,40 @@ fn a_size_can_run_ahead_of_its_data() {
             .iter()
             .any(|cut| model.edits(cut) == zeros)
     );
+}
+
+#[test]
+fn a_size_can_stop_within_a_hole() {
+    let model = model("write old 4 1");
+    let size = |step| match model.edits(&model.losing(1, [step]))[..] {
+        [Edit::Fill { size, .. }] => size / PAGE,
+        _ => 2,
+    };
+    assert_eq!(Vec::from_iter(model.steps_of(0).map(size)), [5, 2, 3, 4]);
+}
+
+#[test]
+fn what_a_truncation_cut_off_its_last_page_can_come_back() {
+    let model = model("truncate old 0.5; truncate old 2");
+    let fill = |pieces| {
+        let (path, kept, size) = ("old".into(), PAGE, 2 * PAGE);
+        [Edit::Fill {
+            path,
+            kept,
+            size,
+            pieces,
+        }]
+    };
+    let (offset, length, data) = (PAGE / 2, PAGE / 2, None);
+    assert_eq!(
+        model.edits(&Cut::with_nothing_lost(2)),
+        fill(vec![Piece {
+            offset,
+            length,
+            data
+        }])
+    );
+    assert_eq!(model.edits(&model.losing(2, [0])), fill(Vec::new()));
 }
 
 #[test]
