@@ -47,7 +47,7 @@ test_a_failure_is_told_in_each_format_and_a_name_like_markup_stays_text() {
     local name='<img src=x>&amp;' as_text='&lt;img src=x&gt;&amp;amp;' page
     assert_status 1 radixblk crash-test --jobs 1 --max-failures 1 --no-trial --no-model --json \
         --report page.HTML --report junit.xml --report report.json \
-        --setup "seq 20000 >'$name'" -- gzip "$name" >printed
+        --setup "seq 20000 >'$name'" -- gzip -6 "$name" >printed
     cmp printed report.json
 
     junit_cases junit.xml >cases
@@ -56,6 +56,7 @@ test_a_failure_is_told_in_each_format_and_a_name_like_markup_stays_text() {
 
     page=$(browse page.HTML)
     assert_contains "<strong>Failed</strong>" "$page"
+    assert_contains ">gzip -6 " "$page"
     assert_contains "<h2>$as_text is gone, and $as_text.gz is" "$page"
     assert_contains "fsync $as_text.gz before <code>unlink $as_text</code>" "$page"
     assert_contains "<th scope=\"row\">$as_text.gz</th>" "$page"

@@ -24,7 +24,6 @@ use super::search::Search;
 use super::trace::{Call, CallKind, Event, Timing};
 use super::{CrashTest, FileReport, Fix};
 use crate::error::{Error, Result};
-use crate::image::shell_word;
 use crate::writelog::State;
 
 /// What a report gives as the filesystem if the check got raw images.
@@ -121,7 +120,10 @@ impl Report {
             }
         }
         coverage.runs.sort_by_key(|run| run.number);
-        let words = test.workload.iter().map(|word| shell_word(word.as_ref()));
+        let words = test.workload.iter().map(|word| {
+            let text = word.to_string_lossy();
+            shlex::try_quote(&text).map_or_else(|_| format!("{text:?}"), String::from)
+        });
         Self {
             passed: true,
             complete: coverage.left_out == 0,
