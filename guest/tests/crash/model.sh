@@ -31,6 +31,12 @@ test_a_risk_is_told_like_a_failure_and_fails_only_a_strict_test() {
     assert grep -q '"failures":\[\].*"passed":false,"risks":\[{.*"fix_is_tried":false' report
 }
 
+test_a_mode_needs_more_than_fdatasync() {
+    local check='! test -s "$RADIXBLK_OUTPUT" || test -x f'
+    assert_status 1 try 'chmod +x f; sync -d f; echo saved' --check "$check"
+    assert_equal 'fsync f before `print "saved"`' "$(row fix)"
+}
+
 test_a_recording_from_before_the_model_says_so() {
     gzip -dc "$repo/tests/samples/runs-v2.log.gz" >old.log
     assert_status 0 radixblk crash-test old.log --check 'ls file' --states 1 >report

@@ -127,6 +127,9 @@ impl<'a> Mirror<'a> {
             _ => {}
         }
         if call.operation == CallKind::Sync || call.is_synced {
+            // A sync of a range leaves out the attributes, as `fdatasync` does.
+            let is_of_data = call.name == "fdatasync" && self.metadata(decoded)?.is_file();
+            let range = if is_of_data { 0..u64::MAX } else { range };
             let range = (!range.is_empty()).then_some((range.start, range.end));
             self.changes.push(Change::Synced { node, range });
         }
