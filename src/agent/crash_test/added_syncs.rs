@@ -1,6 +1,6 @@
 //! Knows when a fix that is being tried calls for an fsync, and of which files.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -18,6 +18,8 @@ pub struct AddedSyncs<'a> {
     /// The files and folders that have changed since their last fsync, by device and inode, and
     /// whether each is mapped. They are held and not open, since a close can start a write-back.
     unsynced: BTreeMap<(u64, u64), (File, bool)>,
+    /// Those of them for which `fdatasync` is not enough.
+    with_new_attributes: HashSet<(u64, u64)>,
     /// How often each shape has come.
     turns: HashMap<String, u64>,
 }
@@ -29,6 +31,7 @@ impl<'a> AddedSyncs<'a> {
             shapes,
             top: top.into(),
             unsynced: BTreeMap::new(),
+            with_new_attributes: HashSet::new(),
             turns: HashMap::new(),
         })
     }
@@ -75,7 +78,13 @@ impl<'a> AddedSyncs<'a> {
         let key = (file.dev(), file.ino());
         let old = self.unsynced.remove(&key);
         let is_mapped = call.operation == Map || old.is_some_and(|(_, is_mapped)| is_mapped);
-        if (is_mapped || call.operation != Sync || call.bytes > 0)
+        if call.operation == Attributes {
+            self.with_new_attributes.insert(key);
+        } else if call.name == "fsync" {
+            self.with_new_attributes.remove(&key);
+        }
+        let stays = is_mapped || self.with_new_attributes.contains(&key);
+        if (stays || call.operation != Sync || call.bytes > 0)
             && let Some(held) = hold(changed)
         {
             self.unsynced.insert(key, (held, is_mapped));

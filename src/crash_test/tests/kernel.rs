@@ -15,7 +15,7 @@ use crate::protocol::steps::Step;
 use crate::{Filesystem, Vm};
 
 /// The seeds whose differences docs/crash-search.md tells of.
-const DOCUMENTED: [usize; 5] = [58, 76, 138, 278, 478];
+const DOCUMENTED: [usize; 7] = [58, 76, 138, 278, 478, 492, 494];
 
 /// The mode of each path, and the bytes of a file or the target of a link.
 type Tree = BTreeMap<String, (u64, Vec<u8>)>;
