@@ -34,9 +34,10 @@ test_a_file_can_overtake_one_that_was_written_before_it() {
     assert_contains 'fsync data before `write index' "$(row fix)"
 }
 
-test_the_default_check_admits_that_it_does_not_fit_a_log() {
+test_a_log_can_end_in_zeros_and_the_default_check_admits_that_it_does_not_fit() {
     assert_status 1 crash_test --setup 'echo first >log' -- \
         sh -c 'echo second >>log; sync log; echo third >>log' >report
+    assert_contains "log is partly zeros" "$(<report)"
     assert_contains 'only killed after `write log, 7 bytes at 6`' "$(<report)"
     assert_contains "the workload saves log in several steps" "$stderr"
 }

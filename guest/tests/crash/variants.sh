@@ -92,7 +92,7 @@ variant() {
 
 # for_each_variant LEFT_OUT STATUS VERDICT
 for_each_variant() {
-    local range=${TEST_VARIANTS:-0..7} seed status wrong=0
+    local range=${TEST_VARIANTS:-0..8} seed status wrong=0
     for ((seed = ${range%..*}; seed < ${range#*..}; seed++)); do
         status=0
         radixblk crash-test --jobs 1 --max-failures 1 --no-model --setup "$SETUP" --check "$CHECK" -- \
