@@ -50,6 +50,7 @@ pub fn split(offset: u64, segments: &[Segment]) -> Pieces<'_> {
     }
 }
 
+#[derive(Clone)]
 pub struct Pieces<'a> {
     offset: u64,
     /// What is left of the current segment.
@@ -62,6 +63,15 @@ impl Pieces<'_> {
     #[inline(always)]
     pub fn rest_of_segment(&self) -> usize {
         self.rest.len
+    }
+
+    /// The next piece, if it is wanted.
+    #[inline(always)]
+    pub fn next_if(&mut self, is_wanted: impl FnOnce(&Piece) -> bool) -> Option<Piece> {
+        let mut rest = self.clone();
+        let piece = rest.next().filter(is_wanted)?;
+        *self = rest;
+        Some(piece)
     }
 
     /// Leaves out `len` of those bytes.

@@ -55,9 +55,10 @@ pub struct ServeOptions {
     /// the host's or cgroup's]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Resources")]
     max_memory: Option<u64>,
-    /// Take the memory at start, so that first writes are as fast as later ones
-    #[arg(long, help_heading = "Resources")]
-    prealloc: bool,
+    /// Take the memory for a full disk at start, so that first writes are fast; with SIZE, for so
+    /// much data of the disk, its snapshots and forks
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Resources")]
+    prealloc: Option<Option<u64>>,
     /// Queues to offer, 1 to 64; QEMU asks for one for each CPU, and unused ones cost nothing
     #[arg(long, value_name = "N", default_value_t = MAX_QUEUES, help_heading = "Resources",
           value_parser = value_parser!(u16).range(1..=MAX_QUEUES.into()))]
@@ -127,7 +128,7 @@ impl ServeOptions {
             .block_size(self.block_size)
             .nbd(self.nbd)
             .on_progress(progress::byte_reporter("loading"))
-            .prealloc(self.prealloc)
+            .prealloc(self.prealloc.is_some())
             .num_queues(self.num_queues)
             .poll(self.poll)
             .volatile_cache(self.volatile_cache);
@@ -148,6 +149,9 @@ impl ServeOptions {
         }
         if let Some(size) = self.max_memory {
             builder = builder.max_memory(size);
+        }
+        if let Some(Some(size)) = self.prealloc {
+            builder = builder.prealloc_size(size);
         }
         if let Some(count) = self.threads {
             builder = builder.threads(count);

@@ -8,6 +8,7 @@ use super::Server;
 use crate::error::Result;
 use crate::image::Format;
 use crate::server::Config;
+use crate::store::Prealloc;
 use crate::vhost::Poll;
 
 /// Describes a [`Server`]. It needs a [size](Self::size), an [image](Self::image) or a
@@ -121,9 +122,20 @@ impl ServerBuilder {
         self
     }
 
-    /// Whether to take the memory at the start, so that first writes are as fast as later ones.
+    /// Whether to take the memory for a full disk at the start, so that first writes are nearly as
+    /// fast as later ones.
     pub fn prealloc(mut self, prealloc: bool) -> Self {
-        self.config.prealloc = prealloc;
+        self.config.prealloc = match prealloc {
+            true => Prealloc::OneVolume,
+            false => Prealloc::Nothing,
+        };
+        self
+    }
+
+    /// Takes the memory for so much data at the start. More than the disk's size leaves room for
+    /// the writes after a snapshot, and for those of forks.
+    pub fn prealloc_size(mut self, bytes: u64) -> Self {
+        self.config.prealloc = Prealloc::Bytes(bytes);
         self
     }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use super::{Disk, Error, Settings, Snapshot, host_memory};
-use crate::store::{self, Base, Listed, Listing, Store, Volume};
+use crate::store::{self, Base, Listed, Listing, Prealloc, Store, Volume};
 use crate::util::lock;
 
 /// Enough for a record, the tallest path and a few pages.
@@ -18,7 +18,7 @@ pub struct PoolOptions {
     pub size: u64,
     /// By default, three quarters of what the host or cgroup has, or less if that cannot be mapped.
     pub max_memory: Option<u64>,
-    pub prealloc: bool,
+    pub prealloc: Prealloc,
     pub state: Option<PathBuf>,
     /// The image that shows wherever a disk has not been changed.
     pub base: Option<Arc<dyn Base>>,

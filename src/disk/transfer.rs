@@ -10,6 +10,8 @@ use crate::store::{Access, BaseRead, Copier, Full, Need, PAGE_SIZE, Page};
 
 /// From this many adjacent pages on, one copy is faster than one for each.
 const LONG_RUN: usize = 8;
+/// So many new pages are filled together, each from a segment of its own.
+const FILLED_TOGETHER: usize = 32;
 
 /// The memory that a request's segments name.
 pub trait GuestBytes {
@@ -134,7 +136,7 @@ impl<'a, 'm: 'a, M: GuestBytes> Transfer<'a, 'm, M> {
             if piece.len < PAGE_SIZE {
                 self.write_part(piece, &mut pieces, data.range().end)?;
             } else if pieces.rest_of_segment() < PAGE_SIZE {
-                self.write_page(piece.page, self.memory.span(piece.address, PAGE_SIZE))?;
+                self.write_page(piece, &mut pieces)?;
             } else {
                 let more = pieces.rest_of_segment() / PAGE_SIZE * PAGE_SIZE;
                 pieces.advance(more);
@@ -147,11 +149,44 @@ impl<'a, 'm: 'a, M: GuestBytes> Transfer<'a, 'm, M> {
         Ok(())
     }
 
+    /// Writes `piece`, which is a whole page.
     #[inline(always)]
-    fn write_page(&mut self, index: u64, source: Span<'a>) -> Result<(), Full> {
-        match self.access.page(index, Need::Owned) {
-            Some(page) if !source.is_zero() => self.copier.overwrite(page, source),
-            _ => self.write_pages(index, source)?,
+    fn write_page(&mut self, piece: Piece, pieces: &mut Pieces) -> Result<(), Full> {
+        let source = self.memory.span(piece.address, PAGE_SIZE);
+        match self.access.page(piece.page, Need::Owned) {
+            _ if source.is_zero() => self.write_pages(piece.page, source)?,
+            Some(page) => self.copier.overwrite(page, source),
+            None => self.fill_new_pages(piece, pieces)?,
+        }
+        Ok(())
+    }
+
+    /// Writes `first`, which needs a new page, and the whole pages of data that follow it.
+    #[inline(never)]
+    fn fill_new_pages(&mut self, first: Piece, pieces: &mut Pieces) -> Result<(), Full> {
+        let memory = self.memory;
+        let bytes_of = |piece: &Piece| memory.span(piece.address, piece.len);
+        let is_page_of_data = |piece: &Piece| piece.len == PAGE_SIZE && !bytes_of(piece).is_zero();
+        let (mut sources, mut count) = ([bytes_of(&first); FILLED_TOGETHER], 1);
+        while count < FILLED_TOGETHER
+            && let Some(piece) = pieces.next_if(is_page_of_data)
+        {
+            sources[count] = bytes_of(&piece);
+            count += 1;
+        }
+        // One page is not worth the fence that a copy past the caches needs.
+        let is_cached = count == 1 || self.access.new_pages_are_cached();
+        let mut done = 0;
+        while done < count {
+            let fill = |pages: Span<'a>| {
+                for (offset, &source) in (0..pages.len()).step_by(PAGE_SIZE).zip(&sources[done..]) {
+                    let page = pages.slice(offset, PAGE_SIZE);
+                    self.copier.write(page, source, is_cached);
+                }
+                self.copier.finish();
+            };
+            let index = first.page + done as u64;
+            done += self.access.write_whole(index, count - done, fill)?;
         }
         Ok(())
     }
@@ -186,8 +221,12 @@ impl<'a, 'm: 'a, M: GuestBytes> Transfer<'a, 'm, M> {
                     pages.len() / PAGE_SIZE
                 }
                 None => {
-                    self.copier.finish();
-                    let fill = |pages: Span| pages.copy_from(source.slice(0, pages.len()));
+                    let is_cached = self.access.new_pages_are_cached();
+                    let fill = |pages: Span<'a>| {
+                        let source = source.slice(0, pages.len());
+                        self.copier.write(pages, source, is_cached);
+                        self.copier.finish();
+                    };
                     self.access.write_whole(index, limit, fill)?
                 }
             };

@@ -45,7 +45,6 @@ fn open_pool(size: u64, max_memory: u64, state: Option<PathBuf>) -> Result<Opene
     Pool::open(&PoolOptions {
         size,
         max_memory,
-        prealloc: false,
         state,
         ..PoolOptions::default()
     })

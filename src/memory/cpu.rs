@@ -2,6 +2,9 @@
 //!
 //! x86-64 with AVX2, found at run time, gets vector and streaming copies. Every other processor
 //! gets the C library's copy.
+//!
+//! A copy from memory is only as fast as the number of cache lines that are on their way at once.
+//! [`Order`] has two ways of keeping that number high.
 
 use super::span::Span;
 
@@ -11,57 +14,119 @@ const LINE: usize = 64;
 /// The bytes to write and the bytes to read, of equal length.
 pub type Pair<'a> = (Span<'a>, Span<'a>);
 
-/// Copies every pair, `strip` bytes of each in turn, with the same result as one after the other.
-/// All have one length, a multiple of `strip`, which is a multiple of 64.
-#[inline]
-pub fn copy_in_turns(pairs: &[Pair], strip: usize) {
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
-        // SAFETY: the processor has AVX2.
-        return unsafe { avx2::copy_in_turns(pairs, strip) };
-    }
-    copy_in_turns_portably(pairs, strip);
+/// An order in which to copy some pairs of one length. The result is as of one after the other.
+#[derive(Clone, Copy)]
+enum Order {
+    /// So many pairs take turns, with a strip of so many bytes each. The hardware prefetcher runs
+    /// a stream for each, where it would start from nothing on every page.
+    InTurns { pairs: usize, strip: usize },
+    /// One pair after the other, each with prefetches for the next.
+    LookingAhead,
 }
 
-/// Copies pages of 4 KiB that are not in the caches, several at once so that their misses overlap.
-pub fn copy_cold_pages(pairs: &[Pair]) {
-    for group in pairs.chunks(16) {
-        for (_, source) in group {
-            prefetch(source.as_ptr());
+impl Order {
+    /// Looking ahead is much faster on a recent processor, and taking turns on an older one.
+    /// AVX-512 is not used, and only tells the generation.
+    #[inline(always)]
+    fn ahead_or_in_turns(pairs: usize, strip: usize) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx512f") {
+            return Self::LookingAhead;
         }
-        for half in group.chunks(8) {
-            copy_in_turns(half, 512);
+        Self::InTurns { pairs, strip }
+    }
+
+    #[inline(always)]
+    fn for_each_strip(self, pairs: &[Pair], copy: impl Fn(Span, Span)) {
+        match self {
+            Self::InTurns { pairs: most, strip } => {
+                for group in pairs.chunks(most) {
+                    in_turns(group, strip, &copy);
+                }
+            }
+            Self::LookingAhead => looking_ahead(pairs, copy),
         }
     }
-}
-
-fn copy_in_turns_portably(pairs: &[Pair], strip: usize) {
-    in_turns(pairs, strip, |target, source| target.copy_from(source));
 }
 
 #[inline(always)]
 fn in_turns(pairs: &[Pair], strip: usize, copy: impl Fn(Span, Span)) {
-    let len = pairs.first().map_or(0, |(target, _)| target.len());
-    for offset in (0..len).step_by(strip) {
+    for offset in (0..pairs[0].0.len()).step_by(strip) {
         for (target, source) in pairs {
             copy(target.slice(offset, strip), source.slice(offset, strip));
         }
     }
 }
 
-/// Copies past the caches, which saves reading `target` first. No other thread is sure to see
-/// the bytes before a [`fence`].
-#[inline]
-pub fn stream(target: Span, source: Span) {
-    match target.len() {
-        len if len > 0 && len.is_multiple_of(LINE) => stream_in_turns(&[(target, source)], len),
-        _ => target.copy_from(source),
+#[inline(always)]
+fn looking_ahead(pairs: &[Pair], copy: impl Fn(Span, Span)) {
+    const STRIP: usize = 1024;
+    for (place, &(target, source)) in pairs.iter().enumerate() {
+        let next_source = pairs.get(place + 1).map(|(_, next)| next.as_ptr());
+        for offset in (0..target.len()).step_by(STRIP) {
+            if let Some(next) = next_source {
+                for line in 0..STRIP / LINE {
+                    prefetch(next.wrapping_add(offset + line * LINE));
+                }
+            }
+            copy(target.slice(offset, STRIP), source.slice(offset, STRIP));
+        }
     }
 }
 
-/// [`copy_in_turns`], past the caches as with [`stream`].
+/// Copies single pages through the caches.
 #[inline]
-pub fn stream_in_turns(pairs: &[Pair], strip: usize) {
+pub fn copy_pages(pairs: &[Pair]) {
+    copy(pairs, Order::ahead_or_in_turns(8, 512));
+}
+
+/// The same for any number of pages that are in no cache, not even in the TLB.
+pub fn copy_cold_pages(pairs: &[Pair]) {
+    for group in pairs.chunks(16) {
+        for (_, source) in group {
+            prefetch(source.as_ptr());
+        }
+        copy_pages(group);
+    }
+}
+
+/// Copies a long run of whole pages through the caches.
+pub fn copy_run(target: Span, source: Span) {
+    const PARTS: usize = 4;
+    match Order::ahead_or_in_turns(PARTS, 512) {
+        // Such a processor's own string copy is faster than any loop.
+        Order::LookingAhead => target.copy_from(source),
+        in_turns => {
+            let len = target.len() / PARTS;
+            let part = |nth| (target.slice(nth * len, len), source.slice(nth * len, len));
+            copy(&std::array::from_fn::<_, PARTS, _>(part), in_turns);
+        }
+    }
+}
+
+/// Copies past the caches, which saves reading the targets first. No other thread is sure to see
+/// the bytes before a [`fence`]. All pairs have one length.
+#[inline]
+pub fn stream_pages(pairs: &[Pair]) {
+    stream(pairs, Order::ahead_or_in_turns(16, 1024));
+}
+
+#[inline]
+fn copy(pairs: &[Pair], order: Order) {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has AVX2.
+        return unsafe { avx2::copy(pairs, order) };
+    }
+    copy_portably(pairs, order);
+}
+
+fn copy_portably(pairs: &[Pair], order: Order) {
+    order.for_each_strip(pairs, |target, source| target.copy_from(source));
+}
+
+#[inline]
+fn stream(pairs: &[Pair], order: Order) {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2")
         && pairs
@@ -69,12 +134,12 @@ pub fn stream_in_turns(pairs: &[Pair], strip: usize) {
             .all(|(target, _)| target.as_ptr().addr().is_multiple_of(LINE))
     {
         // SAFETY: the processor has AVX2.
-        return unsafe { avx2::stream_in_turns(pairs, strip) };
+        return unsafe { avx2::stream(pairs, order) };
     }
-    copy_in_turns(pairs, strip);
+    copy(pairs, order);
 }
 
-/// Orders earlier [`stream`]s before all later stores.
+/// Orders the stores of [`stream_pages`] before all later stores.
 #[inline]
 pub fn fence() {
     #[cfg(target_arch = "x86_64")]
@@ -113,12 +178,12 @@ mod avx2 {
         __m256i, _mm256_loadu_si256, _mm256_storeu_si256, _mm256_stream_si256,
     };
 
-    use super::{LINE, Pair, Span, in_turns};
+    use super::{LINE, Order, Pair, Span};
 
     #[target_feature(enable = "avx2")]
     #[inline(never)]
-    pub fn copy_in_turns(pairs: &[Pair], strip: usize) {
-        in_turns(pairs, strip, |target, source| {
+    pub fn copy(pairs: &[Pair], order: Order) {
+        order.for_each_strip(pairs, |target, source| {
             // SAFETY: `each_vector` passes only addresses inside `target`.
             each_vector(target, source, |at, vector| unsafe {
                 _mm256_storeu_si256(at, vector)
@@ -128,8 +193,8 @@ mod avx2 {
 
     #[target_feature(enable = "avx2")]
     #[inline(never)]
-    pub fn stream_in_turns(pairs: &[Pair], strip: usize) {
-        in_turns(pairs, strip, |target, source| {
+    pub fn stream(pairs: &[Pair], order: Order) {
+        order.for_each_strip(pairs, |target, source| {
             assert!(target.as_ptr().cast::<__m256i>().is_aligned());
             // SAFETY: `each_vector` passes only addresses inside `target`, which is aligned.
             each_vector(target, source, |at, vector| unsafe {
@@ -169,19 +234,30 @@ mod avx2 {
 mod tests {
     use super::*;
 
-    const LEN: usize = 1024;
+    const PAGE: usize = 4096;
+    const ORDERS: [Order; 3] = [
+        Order::LookingAhead,
+        Order::InTurns {
+            pairs: 2,
+            strip: 512,
+        },
+        Order::InTurns {
+            pairs: 16,
+            strip: 1024,
+        },
+    ];
 
     /// Block 1 goes to block 0 and to block 3, and between the two it is overwritten by block 2.
-    fn check(copy: fn(&[Pair])) {
-        for misalignment in [0, 1, 32] {
-            let mut bytes: Vec<u8> = (0..5 * LEN).map(|index| (index % 251) as u8).collect();
+    fn check(copy: impl Fn(&[Pair])) {
+        for (misalignment, len) in [(0, PAGE), (1, PAGE), (32, PAGE), (0, 3 * PAGE)] {
+            let mut bytes: Vec<u8> = (0..5 * len).map(|index| (index % 251) as u8).collect();
             let start = bytes.as_ptr().align_offset(64) + misalignment;
             let mut expected = bytes.clone();
             let memory = Span::from(&mut bytes[..]);
-            let at = |block: usize| start + block * LEN;
+            let at = |block: usize| start + block * len;
             copy(&[(0, 1), (1, 2), (3, 1)].map(|(target, source)| {
                 expected.copy_within(at(source)..at(source + 1), at(target));
-                (memory.slice(at(target), LEN), memory.slice(at(source), LEN))
+                (memory.slice(at(target), len), memory.slice(at(source), len))
             }));
             fence();
             assert!(bytes == expected);
@@ -190,17 +266,21 @@ mod tests {
 
     #[test]
     fn this_processors_copies_act_as_if_in_order() {
-        check(|pairs| copy_in_turns(pairs, 256));
-        check(|pairs| stream_in_turns(pairs, 256));
+        for order in ORDERS {
+            check(|pairs| copy(pairs, order));
+            check(|pairs| stream(pairs, order));
+        }
         check(|pairs| {
             for &(target, source) in pairs {
-                stream(target, source);
+                copy_run(target, source);
             }
         });
     }
 
     #[test]
     fn the_portable_copies_do_too() {
-        check(|pairs| copy_in_turns_portably(pairs, 256));
+        for order in ORDERS {
+            check(|pairs| copy_portably(pairs, order));
+        }
     }
 }

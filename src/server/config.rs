@@ -7,6 +7,7 @@ use std::time::Duration;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::error::{Error, Result};
+use crate::store::Prealloc;
 use crate::vhost::{self, MAX_QUEUES, Poll};
 use crate::{disk, image};
 
@@ -34,7 +35,7 @@ pub struct Config {
     pub state: Option<PathBuf>,
     pub record: Option<PathBuf>,
     pub max_memory: Option<u64>,
-    pub prealloc: bool,
+    pub prealloc: Prealloc,
     pub num_queues: u16,
     pub threads: Option<usize>,
     pub poll: Poll,
@@ -62,7 +63,7 @@ impl Default for Config {
             state: None,
             record: None,
             max_memory: None,
-            prealloc: false,
+            prealloc: Prealloc::Nothing,
             num_queues: MAX_QUEUES,
             threads: None,
             poll: Poll::Window(Duration::from_micros(50)),

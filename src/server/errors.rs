@@ -31,6 +31,9 @@ impl From<disk::Error> for Error {
             disk::Error::Store(store::Error::Reserve(_) | store::Error::State(_)) => {
                 Self::caused_by(ErrorKind::Io, error)
             }
+            disk::Error::Store(store::Error::PreallocAboveCap { .. }) => {
+                Self::caused_by(ErrorKind::InvalidInput, error)
+            }
             _ => {
                 let reply = ErrorReply {
                     cause: cause_of(&error),

@@ -48,6 +48,13 @@ impl<'a> Access<'a> {
         self.tree.base_pages != 0
     }
 
+    /// Whether a new page is likely to be in the processor's caches, because the kernel zeroes it
+    /// just before it is written. A preallocated one is not.
+    #[inline(always)]
+    pub fn new_pages_are_cached(&self) -> bool {
+        !self.tree.arena.keeps_memory
+    }
+
     /// Ends the batch, and starts loading, for the first few `indexes`, the entry that is least
     /// likely to be cached.
     #[inline]
@@ -78,7 +85,7 @@ impl<'a> Access<'a> {
         &mut self,
         index: u64,
         limit: usize,
-        fill: impl FnOnce(Span),
+        fill: impl FnOnce(Span<'a>),
     ) -> Result<usize, Full> {
         let arena = self.tree.arena;
         let fill = |first, count| fill(arena.run(first, count));

@@ -10,11 +10,6 @@ use crate::memory::cpu::{self, Pair};
 
 /// The pages whose TLB misses are taken together.
 const QUEUED: usize = 16;
-/// The pages that are copied in turns through the caches, and how much of each in one turn.
-const CACHED_IN_TURNS: usize = 8;
-const CACHED_STRIP: usize = 512;
-/// Streaming stores take all queued pages in turns, this much of each.
-const STREAMED_STRIP: usize = 1024;
 /// With fewer pages queued, the guest is likely to be waiting to read them, so they stay cached.
 const STREAM_TO_GUEST_FROM: usize = 8;
 /// A read fault in shared memory maps this much around it, where a write fault maps one page.
@@ -100,11 +95,17 @@ impl<'a> Copier<'a> {
     /// Copies the guest's `buffer` over whole `pages` of the disk.
     #[inline(always)]
     pub fn overwrite(&mut self, pages: Span<'a>, buffer: Span<'a>) {
+        self.write(pages, buffer, self.recent.disk_is_cached);
+    }
+
+    /// The same. Pages that count as cached are written through the caches, whatever the guess.
+    #[inline(always)]
+    pub fn write(&mut self, pages: Span<'a>, buffer: Span<'a>, is_cached: bool) {
         if pages.len() != PAGE_SIZE {
-            return self.overwrite_now(pages, buffer);
+            return self.write_now(pages, buffer, is_cached);
         }
         let place = self.push(pages, buffer);
-        let is_cold = !self.recent.of_disk.touch(pages.as_ptr()) && !self.recent.disk_is_cached;
+        let is_cold = !self.recent.of_disk.touch(pages.as_ptr()) && !is_cached;
         self.to_cold_disk |= u32::from(is_cold) << place;
     }
 
@@ -129,24 +130,16 @@ impl<'a> Copier<'a> {
             map_by_reading(buffer.slice(offset, 1));
         }
         map_by_reading(buffer.slice(buffer.len() - 1, 1));
-        // Two streams keep more of the memory's latency covered than one.
-        let (targets, sources) = (
-            buffer.split_at(bytes.len() / 2),
-            bytes.split_at(bytes.len() / 2),
-        );
-        cpu::copy_in_turns(
-            &[(targets.0, sources.0), (targets.1, sources.1)],
-            PAGE_SIZE / 2,
-        );
+        cpu::copy_run(buffer, bytes);
     }
 
-    /// Overwrites a long run of whole pages.
-    fn overwrite_now(&mut self, pages: Span, buffer: Span) {
+    /// Writes a long run of whole pages.
+    fn write_now(&mut self, pages: Span, buffer: Span, is_cached: bool) {
         self.finish();
-        if self.recent.of_disk.touch_all(pages) || self.recent.disk_is_cached {
+        if self.recent.of_disk.touch_all(pages) || is_cached {
             pages.copy_from(buffer);
         } else {
-            cpu::stream(pages, buffer);
+            cpu::stream_pages(&[(pages, buffer)]);
             cpu::fence();
         }
     }
@@ -189,12 +182,11 @@ impl<'a> Copier<'a> {
         while !copies.is_empty() {
             let count = if streaming & 1 == 1 {
                 let count = streaming.trailing_ones() as usize;
-                cpu::stream_in_turns(&copies[..count], STREAMED_STRIP);
+                cpu::stream_pages(&copies[..count]);
                 count
             } else {
                 let count = copies.len().min(streaming.trailing_zeros() as usize);
-                let count = count.min(CACHED_IN_TURNS);
-                cpu::copy_in_turns(&copies[..count], CACHED_STRIP);
+                cpu::copy_pages(&copies[..count]);
                 count
             };
             (copies, streaming) = (&copies[count..], streaming >> count);

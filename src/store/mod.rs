@@ -54,6 +54,8 @@ use state::StateFile;
 pub use tree::{Kind, Need, Tally};
 pub use volume::{Handle, Volume};
 
+use crate::util::format_size;
+
 /// The start of the arena, which the cap does not cover.
 const CATALOG_BYTES: u64 = catalog::FIRST_FREE_PAGE as u64 * PAGE_SIZE as u64;
 
@@ -64,6 +66,12 @@ pub enum Error {
     Reserve(#[from] io::Error),
     #[error("cannot take the memory that --prealloc asks for: {0}")]
     Prealloc(io::Error),
+    #[error(
+        "--prealloc asks for {}, and the disk may take only {} (see --max-memory)",
+        format_size(*.wanted),
+        format_size(*.cap)
+    )]
+    PreallocAboveCap { wanted: u64, cap: u64 },
     #[error(transparent)]
     State(#[from] StateError),
     #[error(transparent)]
@@ -72,14 +80,24 @@ pub enum Error {
     TooMany,
 }
 
+/// How much memory a store takes at its start. If it takes any, it never gives memory back.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Prealloc {
+    #[default]
+    Nothing,
+    /// What one full volume needs, or as much as the cap allows.
+    OneVolume,
+    /// What so many bytes of data need, with their index.
+    Bytes(u64),
+}
+
 /// What a store is made of.
 pub struct Config<'a> {
     /// The size that the first volume begins with, in bytes.
     pub size: u64,
     /// The cap on data and index together, in bytes.
     pub max_memory: u64,
-    /// Take the memory for one full volume now, and never give it back.
-    pub prealloc: bool,
+    pub prealloc: Prealloc,
     /// Keep the arena in this file.
     pub state: Option<&'a Path>,
     pub base: Option<Arc<dyn Base>>,
@@ -103,6 +121,14 @@ pub struct Store {
 impl Store {
     /// Opens a store, with the volumes that its state file lists, oldest first.
     pub fn open(config: &Config) -> Result<(Arc<Self>, Vec<Listed>), Error> {
+        let preallocated = match (config.prealloc, config.max_memory) {
+            (Prealloc::Nothing, _) => 0,
+            (Prealloc::OneVolume, _) => config.size,
+            (Prealloc::Bytes(wanted), cap) if wanted > cap => {
+                return Err(Error::PreallocAboveCap { wanted, cap });
+            }
+            (Prealloc::Bytes(wanted), _) => wanted,
+        };
         let limit = (config.max_memory / PAGE_SIZE as u64).min(arena::MAX_PAGES);
         let bytes = limit * PAGE_SIZE as u64 + CATALOG_BYTES;
         let state = config
@@ -121,8 +147,8 @@ impl Store {
         if let Some(state) = &state {
             state.grow()?;
         }
-        if config.prealloc {
-            let pages = tree::pages_when_full(config.size) + 1;
+        if preallocated > 0 {
+            let pages = tree::pages_when_full(preallocated) + 1;
             arena.preallocate(pages).map_err(Error::Prealloc)?;
         }
         if let Some(space) = state.as_ref().and_then(StateFile::space) {

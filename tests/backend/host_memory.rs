@@ -136,6 +136,19 @@ fn prealloc_takes_the_memory_at_the_start() {
     assert_same(&server.connect().read(0, 4096).unwrap(), &[0; 4096]);
 }
 
+#[test]
+fn prealloc_with_a_size_covers_the_writes_after_a_snapshot() {
+    const DATA: u64 = 64 * MIB;
+    let server = Server::start(&["--size", "64M", "--prealloc=128M"]);
+    let at_start = server.resident_anonymous();
+    assert!((2 * DATA..2 * DATA + OVERHEAD).contains(&at_start));
+    let mut client = server.connect();
+    fill(&mut client, DATA);
+    server.run("snapshot", &["full"]).success();
+    fill(&mut client, DATA);
+    assert!(server.resident_anonymous() < at_start + DATA / 8);
+}
+
 const HUGE_PAGE: u64 = 2 * MIB;
 
 /// The server's anonymous memory that is in small pages where `khugepaged` may build huge ones,

@@ -38,6 +38,8 @@ fn wrong_usage_is_status_2_names_the_parameter_and_leaves_nothing() {
         ),
         ("--size 1M --num-queues 65", "--num-queues"),
         ("--size 1M --threads 0", "--threads"),
+        ("--size 1M --prealloc=1X", "unknown unit"),
+        ("--size 1M --max-memory 8M --prealloc 9M", "--max-memory"),
         ("--size 1M --poll 50", "50us"),
         ("--size 1M --pin 1000", "CPU 1000"),
         ("--size 1M --pin 3-1", "--pin"),

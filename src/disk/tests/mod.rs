@@ -4,6 +4,7 @@ mod base;
 mod cache;
 mod model;
 mod resize;
+mod scattered;
 mod state_file;
 mod threads;
 
@@ -31,7 +32,6 @@ fn options(size: u64, max_memory: u64, state: Option<&Path>) -> PoolOptions {
     PoolOptions {
         size,
         max_memory: Some(max_memory),
-        prealloc: false,
         state: state.map(Into::into),
         ..PoolOptions::default()
     }
