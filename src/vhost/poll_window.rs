@@ -2,7 +2,8 @@
 //!
 //! Polling saves the guest a kick and us a wake-up, but only if the next request comes soon. A long
 //! sleep closes the window, so a trickle of requests costs no polling at all. A short sleep shows
-//! that polling would have paid, and opens it again.
+//! that polling might have paid, and opens it again. But if requests keep coming just too late, it
+//! opens only now and then.
 //!
 //! A polling worker takes a CPU that a guest could use, so only so many poll at once. The others
 //! sleep as soon as their rings are empty.
@@ -16,6 +17,9 @@ use super::{Options, Poll};
 
 /// A sleep of up to this many windows is short. It includes the time that waking takes.
 const SHORT_SLEEP: u32 = 4;
+/// After so many short sleeps with no request found by polling, the window opens only now and then.
+const PATIENCE: u32 = 4;
+const RETRY_EVERY: u32 = 16;
 /// Reading the clock takes longer than a look at a ring.
 const LOOKS_PER_CLOCK: u32 = 32;
 
@@ -30,6 +34,8 @@ pub struct PollWindow {
     is_polling: bool,
     widest: Duration,
     width: Duration,
+    /// The short sleeps in a row since polling last found a request.
+    short_sleeps: u32,
     /// The looks that found nothing since the last request, and when they were first timed.
     looks: u32,
     idle_since: Option<Instant>,
@@ -57,6 +63,7 @@ impl PollWindow {
             is_polling: false,
             widest,
             width: widest,
+            short_sleeps: 0,
             looks: 0,
             idle_since: None,
         }
@@ -72,12 +79,23 @@ impl PollWindow {
     }
 
     fn adapt(&mut self, idle: Duration) {
-        let short = idle <= self.widest.saturating_mul(SHORT_SLEEP);
-        self.width = if short { self.widest } else { Duration::ZERO };
+        if self.widest == Duration::MAX {
+            return;
+        }
+        if idle > self.widest.saturating_mul(SHORT_SLEEP) {
+            (self.width, self.short_sleeps) = (Duration::ZERO, 0);
+            return;
+        }
+        self.short_sleeps = self.short_sleeps.wrapping_add(1);
+        let opens = self.short_sleeps <= PATIENCE || self.short_sleeps.is_multiple_of(RETRY_EVERY);
+        self.width = if opens { self.widest } else { Duration::ZERO };
     }
 
     #[inline]
     pub fn worked(&mut self) {
+        if self.is_polling {
+            self.short_sleeps = 0;
+        }
         (self.looks, self.idle_since) = (0, None);
     }
 
@@ -125,6 +143,23 @@ mod tests {
     }
 
     #[test]
+    fn requests_that_come_just_too_late_are_seldom_polled_for_until_one_is_found() {
+        static POLLING: AtomicUsize = AtomicUsize::new(0);
+        let widest = Duration::from_secs(3600);
+        let mut window = PollWindow::among(Poll::Window(widest), &POLLING, 1);
+        let polls_after_a_sleep = |window: &mut PollWindow| {
+            window.sleep();
+            window.adapt(2 * widest);
+            window.worked();
+            !window.has_passed()
+        };
+        let polled = (1..=48).filter(|_| polls_after_a_sleep(&mut window));
+        assert_eq!(Vec::from_iter(polled), [1, 2, 3, 4, 16, 32, 48]);
+        window.worked();
+        assert!(polls_after_a_sleep(&mut window));
+    }
+
+    #[test]
     fn only_so_many_poll_at_once() {
         static POLLING: AtomicUsize = AtomicUsize::new(0);
         let poll = Poll::Window(Duration::from_secs(3600));
@@ -144,7 +179,9 @@ mod tests {
     #[test]
     fn always_stays_open() {
         let mut window = PollWindow::among(Poll::Always, &POLLING, 1);
-        window.adapt(Duration::from_secs(3600));
+        for _ in 0..=PATIENCE {
+            window.adapt(Duration::from_secs(3600));
+        }
         assert_eq!(window.width, Duration::MAX);
     }
 }
