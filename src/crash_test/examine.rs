@@ -61,7 +61,7 @@ pub fn folders(test: &CrashTest, recording: &Recording, known: &[Cause]) -> Resu
         .expected()
         .div_ceil(STATES_FOR_A_GUEST)
         .clamp(1, test.jobs);
-    let mounters: Result<Vec<_>> = (0..guests).map(|_| Mounter::new(test, runs)).collect();
+    let mounters: Result<Vec<_>> = (0..guests).map(|_| Mounter::new(test, recording)).collect();
     let mut mounters = mounters?;
     let (knowledge, blindness) = prepare(&mut mounters, recording)?;
     for &run in knowledge.unmodelled.keys() {

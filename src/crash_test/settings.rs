@@ -258,8 +258,8 @@ impl CrashTest {
         self
     }
 
-    /// Takes no short cut: loses writes also where the files do not change, and checks also the
-    /// states whose files equal an earlier one's.
+    /// Takes no short cut: loses writes also where the files do not change, reads also the
+    /// files that no run touches, and checks also the states whose files equal an earlier one's.
     pub fn thorough(mut self, thorough: bool) -> Self {
         self.thorough = thorough;
         self
@@ -337,7 +337,7 @@ impl CrashTest {
         visit: impl FnOnce(&mut Vm) -> Result<T>,
     ) -> Result<T> {
         let test = self.suited_to(recording)?;
-        let mut mounter = Mounter::new(&test, &recording.runs)?;
+        let mut mounter = Mounter::new(&test, recording)?;
         let task = examine::find(recording, state)?;
         let opened = mounter.take(&task, |_, state| Step::Open { state })?;
         opened.map_err(|cause| Error::new(ErrorKind::VmFailed, cause))?;
@@ -355,8 +355,8 @@ impl CrashTest {
         let step = format!("cannot extract to {}", folder.display());
         extract::check_destination(folder).context(&step)?;
         let task = examine::find(recording, state)?;
-        let sent = Mounter::new(&test, &recording.runs)?
-            .take(&task, |_, state| Step::Extract { state })?;
+        let sent =
+            Mounter::new(&test, recording)?.take(&task, |_, state| Step::Extract { state })?;
         let sent = sent.map_err(|cause| Error::new(ErrorKind::VmFailed, cause))?;
         extract::write(folder, &sent.changes, &sent.data).context(&step)
     }

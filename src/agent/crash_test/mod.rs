@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `mount` | mount the disk, and prove afterwards that the kernel has let go of it |
 //! | `supervise`, `service` | run a command of the user's, with a limit on its time and with its server |
-//! | `listing`, `hash` | list and digest the files |
+//! | `listing`, `hash`, `untouched` | list and digest the files, and read those only once that no run touches |
 //! | `visit`, `edit` | mount a state, or build one of the model, and run the check on it |
 //! | `record`, `teller` | run the workload, and tell each of its calls |
 //! | `tracer`, `syscalls`, `decode`, `thread`, `paths` | stop at the calls that matter, and understand them |
@@ -39,16 +39,20 @@ mod teller;
 mod thread;
 mod timing;
 mod tracer;
+mod untouched;
 mod visit;
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::process::Command;
+use std::sync::{LazyLock, Mutex};
 
 pub use service::serve;
 pub use tracer::{TRACED, become_traced};
 
+use self::untouched::Untouched;
+use crate::command::lock;
 use crate::port::Sender;
 use crate::protocol::steps::{Findings, Setting, Step};
 use crate::questions::Questions;
@@ -61,6 +65,8 @@ const MOST_PIDS: &str = "4194304";
 const PID_MAX: &str = "/proc/sys/kernel/pid_max";
 /// A kernel without `CONFIG_CHECKPOINT_RESTORE` lacks this.
 const LAST_PID: &str = "/proc/sys/kernel/ns_last_pid";
+
+static UNTOUCHED: LazyLock<Mutex<Untouched>> = LazyLock::new(Mutex::default);
 
 pub fn carry_out(
     step: Step,
@@ -81,7 +87,8 @@ pub fn carry_out(
             if let Some(script) = script {
                 findings = supervise::run(shell(&script), setting)?;
             }
-            findings.digest = Some(listing::list(folder, host)?.send(host));
+            let (files, untouched) = listing::list_set_up(folder, host)?;
+            (findings.digest, *lock(&UNTOUCHED)) = (Some(files.send(host)), untouched);
             findings.is_disk_busy = !mount::release(folder)?;
         }
         Step::Mount => {
@@ -89,9 +96,10 @@ pub fn carry_out(
             sys::sync_filesystem(&File::open(folder)?)?;
         }
         Step::Record { plan } => {
-            findings = record::run(&plan, setting, host, questions)?;
+            let untouched = &mut *lock(&UNTOUCHED);
+            findings = record::run(&plan, setting, untouched, host, questions)?;
             // A filesystem that met an error may have shut down.
-            match listing::list(folder, host) {
+            match listing::list_after_run(folder, untouched, host) {
                 Ok(files) => findings.digest = Some(files.send(host)),
                 Err(error) => findings.broken = Some(error.to_string()),
             }

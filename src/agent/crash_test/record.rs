@@ -22,6 +22,7 @@ use super::teller::Teller;
 use super::thread::Thread;
 use super::timing::Disturber;
 use super::tracer::{self, Stop};
+use super::untouched::Untouched;
 use crate::port::Sender;
 use crate::protocol::Question;
 use crate::protocol::shapes::OUTPUT_SHAPE;
@@ -54,6 +55,7 @@ struct Recorder<'a> {
 pub fn run(
     plan: &RunPlan,
     setting: &Setting,
+    untouched: &Untouched,
     host: &Sender,
     questions: &Questions,
 ) -> io::Result<Findings> {
@@ -93,7 +95,7 @@ pub fn run(
         let words = ["/bin/sh", "-c", restart].map(OsString::from);
         findings = recorder.follow(&words, Ending::Orderly)?;
     }
-    findings.cannot_hold = recorder.teller.disturber.settle()?;
+    findings.cannot_hold = recorder.teller.disturber.settle(untouched)?;
     findings.unmodelled = recorder.teller.unmodelled;
     findings.has_run_out_of_space = recorder.full_disk.has_run_out;
     Ok(findings)

@@ -13,6 +13,7 @@ use super::checkpoint::Checkpoints;
 use super::decode::Decoded;
 use super::listing::walk;
 use super::slow_disk::SlowDisk;
+use super::untouched::Untouched;
 use crate::protocol::steps::Setting;
 use crate::protocol::trace::{CallKind, FailingRequest, Timing};
 use crate::sys::{self, Pid};
@@ -152,14 +153,14 @@ impl Disturber {
 
     /// Makes everything durable, unless a request to the disk was to fail: then the power is cut as it is.
     /// Returns why no data could be held back, if so.
-    pub fn settle(&mut self) -> io::Result<Option<String>> {
+    pub fn settle(&mut self, untouched: &Untouched) -> io::Result<Option<String>> {
         let cannot_hold = self.slow_disk.take().and_then(Result::err);
         if matches!(self.timing, Failing { request, .. } if request != FailingRequest::Space) {
             return Ok(None);
         }
         // A sync starts a commit while its data is on the way, and either could be first.
         walk(&self.folder, |path, metadata| {
-            if metadata.is_file() {
+            if metadata.is_file() && untouched.get(path, metadata).is_none() {
                 sys::write_back(&File::open(path)?, WHOLE_FILE, true)?;
             }
             Ok(())

@@ -53,7 +53,7 @@ pub fn visit(
     if findings.broken.is_some() || findings.unmodelled.is_some() {
         return Ok(findings);
     }
-    match listing::list(&setting.folder, host) {
+    match listing::list_state(&setting.folder, &state.untouched, host) {
         Err(error) => findings.broken = Some(error.to_string()),
         Ok(files) => {
             match check {

@@ -105,6 +105,8 @@ wire_structs! {
         pub printed: u64,
         /// For a state of the model, what makes it of the folder on the disk.
         pub edits: Vec<Edit>,
+        /// The files and whole folders that need not be read, each with its inode.
+        pub untouched: Vec<(String, u64)>,
     }
 
     /// The result of a step. What the step did not come to do stays empty.
@@ -145,5 +147,8 @@ wire_structs! {
         pub contents: u64,
         /// A hash of the mode, the owner, the number of links and the extended attributes.
         pub attributes: u64,
+        /// No run so far has touched it. In a crash state it was not read, and has only its path.
+        #[cfg_attr(not(in_guest), serde(skip))]
+        pub is_untouched: bool,
     }
 }

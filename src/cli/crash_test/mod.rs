@@ -169,7 +169,7 @@ pub struct Args {
     #[arg(long, value_name = "N", help_heading = SEARCH)]
     max_failures: Option<NonZeroUsize>,
 
-    /// Lose writes also where no file changes, and check also states with equal files
+    /// Lose writes also where no file changes, read untouched files, and check equal states too
     #[arg(long, help_heading = SEARCH)]
     thorough: bool,
 

@@ -6,9 +6,9 @@
 use std::collections::HashSet;
 
 use crate::client::Server;
-use crate::crash_test::record::Run;
+use crate::crash_test::record::{Recording, Run};
 use crate::crash_test::states::Task;
-use crate::crash_test::trace::Listing;
+use crate::crash_test::trace::{Entry, Listing};
 use crate::crash_test::{CrashTest, StateName, steps};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::protocol::changes::Edit;
@@ -21,6 +21,9 @@ const KEPT_AT_ONCE: usize = 1 << 20;
 pub struct Mounter<'a> {
     pub test: &'a CrashTest,
     pub runs: &'a [Run],
+    /// What the guest does not read, and the listing that has it.
+    unread: Vec<(String, u64)>,
+    before: Option<&'a Listing>,
     /// Is dropped when it cannot be trusted, and boots again for the next state.
     vm: Option<Vm>,
     /// The runs whose data and output that guest has been sent.
@@ -33,13 +36,15 @@ pub struct Mounter<'a> {
 pub type Recovered<T = StepReport> = Result<Result<T, String>>;
 
 impl<'a> Mounter<'a> {
-    pub fn new(test: &'a CrashTest, runs: &'a [Run]) -> Result<Self> {
-        let first = &runs[0].replay;
+    pub fn new(test: &'a CrashTest, recording: &'a Recording) -> Result<Self> {
+        let first = &recording.runs[0].replay;
         let server = Server::builder().size(first.size());
         let server = server.block_size(first.log().block_size as u32).start()?;
         Ok(Self {
             test,
-            runs,
+            runs: &recording.runs,
+            unread: recording.origin.left_unread(test),
+            before: recording.origin.before.as_ref(),
             vm: None,
             sent: HashSet::new(),
             disk: LiveDisk::new(first, server.inner_disk())?,
@@ -75,6 +80,14 @@ impl<'a> Mounter<'a> {
         edits.unwrap_or_default()
     }
 
+    /// Puts what the set-up has left in the place of each entry that the guest has not read.
+    fn add_unread(&self, entries: &mut Vec<Entry>) {
+        let unread = Vec::from_iter(entries.extract_if(.., |entry| entry.is_untouched));
+        for Entry { path, .. } in &unread {
+            entries.extend(self.before.iter().flat_map(|all| all.tree(path)).cloned());
+        }
+    }
+
     fn send_run(&mut self, index: usize) -> Result {
         let (run, timeout) = (&self.runs[index], self.test.timeout);
         if self.sent.insert(index) {
@@ -104,6 +117,7 @@ impl<'a> Mounter<'a> {
             run: task.run as u64,
             printed: run.promises_before(task.state.cut).printed,
             edits: self.edits(task),
+            untouched: self.unread.clone(),
         };
         let on_disk = run
             .model
@@ -132,7 +146,8 @@ impl<'a> Mounter<'a> {
                     );
                     return Err(Error::new(ErrorKind::Refused, message));
                 }
-                Ok(report) if report.findings.broken.is_none() => {
+                Ok(mut report) if report.findings.broken.is_none() => {
+                    self.add_unread(&mut report.entries);
                     self.vm.take_if(|_| report.findings.is_disk_busy);
                     return Ok(Ok(report));
                 }

@@ -303,6 +303,7 @@ impl<'a> Recorder<'a> {
             _ => Vec::new(),
         };
         let (unlogged, after) = (events.len(), listing_in(&mut report));
+        self.recording.origin.untouched = after.as_ref().map_or(Vec::new(), Listing::untouched);
         events.extend(
             report
                 .logged

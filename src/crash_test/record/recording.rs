@@ -10,12 +10,18 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::run::{Run, RunFacts};
+use crate::crash_test::CrashTest;
 use crate::crash_test::trace::{Listing, Timing};
 use crate::error::Result;
 use crate::writelog::{Log, Replay};
 
 /// The hash of files' contents, which `src/agent/crash_test/hash.rs` computes.
 pub const HASH: &str = "siphash-1-3";
+
+/// Untouched files of up to so many bytes are read in every state. Each counts for at least the
+/// bytes that could be read in the time that its name takes.
+const ALWAYS_READ: u64 = 1 << 20;
+const COST_OF_A_NAME: u64 = 64 << 10;
 
 /// What a workload wrote to the disk under each [`Schedule`](crate::crash_test::Schedule): all that
 /// is needed to check it.
@@ -36,6 +42,9 @@ pub struct Origin {
     pub hash: Option<String>,
     /// The folder after the set-up.
     pub before: Option<Listing>,
+    /// The uppermost files and folders in it of which no run has touched any part.
+    #[serde(default)]
+    pub untouched: Vec<String>,
     /// Whether only one shard's runs were recorded.
     pub is_sharded: bool,
     /// The timings that the guest's kernel could not follow, each with the reason.
@@ -48,6 +57,23 @@ pub struct Origin {
     /// After how many first crashes that differ no restart was recorded.
     #[serde(default)]
     pub restarts_left_out: usize,
+}
+
+impl Origin {
+    /// What a guest need not read in each state, with the inodes. A little is read all the same,
+    /// since that costs next to nothing and would show a fault of the filesystem.
+    pub fn left_unread(&self, test: &CrashTest) -> Vec<(String, u64)> {
+        let Some(before) = self.before.as_ref().filter(|_| !test.thorough) else {
+            return Vec::new();
+        };
+        let all = self.untouched.iter().flat_map(|path| before.tree(path));
+        let bytes = all.map(|entry| entry.size.saturating_sub(entry.zeros).max(COST_OF_A_NAME));
+        if bytes.fold(0, u64::saturating_add) <= ALWAYS_READ {
+            return Vec::new();
+        }
+        let with_inode = |path: &String| Some((path.clone(), before.get(path)?.inode));
+        self.untouched.iter().filter_map(with_inode).collect()
+    }
 }
 
 impl fmt::Debug for Recording {

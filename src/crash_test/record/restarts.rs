@@ -122,10 +122,13 @@ impl Recorder<'_> {
     fn look_at(&mut self, crash: &FirstCrash) -> Result<Option<Listing>> {
         self.roll_back()?;
         self.put_on_disk(crash)?;
-        let (state, known) = (StateFacts::default(), Vec::new());
+        let state = StateFacts {
+            untouched: self.recording.origin.left_unread(self.test),
+            ..StateFacts::default()
+        };
         Ok(listing_in(&mut self.take(Step::Visit {
             state,
-            known,
+            known: Vec::new(),
             check: None,
         })?))
     }

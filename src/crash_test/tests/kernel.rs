@@ -188,7 +188,7 @@ fn compare(test: &CrashTest) -> (usize, Option<String>) {
     );
     let (mut telling, mut mounter) = (
         Telling::new(test, &recording, &changes),
-        Mounter::new(test, runs).unwrap(),
+        Mounter::new(test, &recording).unwrap(),
     );
     let base = tree_of(
         &mut mounter,

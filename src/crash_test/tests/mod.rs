@@ -12,6 +12,7 @@ mod model;
 mod recording;
 mod search;
 mod timings;
+mod untouched;
 
 use super::Recording;
 use super::trace::{Call, CallKind, Entry, Event, Listing};

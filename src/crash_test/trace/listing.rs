@@ -1,10 +1,10 @@
 //! The files in a folder, as a guest has listed them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, EntryKind};
+use super::{Entry, EntryKind, folder_of};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "Stored", into = "Stored")]
@@ -52,6 +52,28 @@ impl Listing {
 
     pub fn files_by_inode(&self) -> BTreeMap<u64, &Entry> {
         self.files().map(|entry| (entry.inode, entry)).collect()
+    }
+
+    /// The uppermost files and folders of which no run has touched any part.
+    pub fn untouched(&self) -> Vec<String> {
+        let mut touched = HashSet::from(["."]);
+        for entry in self.entries.values().filter(|entry| !entry.is_untouched) {
+            let mut path = entry.path.as_str();
+            while touched.insert(path) {
+                path = folder_of(path);
+            }
+        }
+        let is_uppermost =
+            |path: &&String| !touched.contains(path.as_str()) && touched.contains(folder_of(path));
+        self.entries.keys().filter(is_uppermost).cloned().collect()
+    }
+
+    /// The entry at `path`, and all below it.
+    pub fn tree(&self, path: &str) -> impl Iterator<Item = &Entry> {
+        // `0` is the character after `/`.
+        let below = self.entries.range(format!("{path}/")..format!("{path}0"));
+        let below = below.map(|(_, entry)| entry);
+        self.get(path).into_iter().chain(below)
     }
 
     /// Whether the folder has the same contents as `entry`, under the same name.
