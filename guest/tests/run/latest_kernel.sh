@@ -41,7 +41,7 @@ publish_compiler() {
 shift 4 && printf 'own loader: ' && exec "$@"
 END
     publish stable libc6
-    install -D /bin/echo files/usr/bin/gcc-99
+    install -D /bin/echo files/usr/bin/x86_64-linux-gnu-gcc-99
     mkdir files/usr/libexec
     publish stable gcc-99 libc6
 }
@@ -58,9 +58,12 @@ publish_kernel() {
     publish stable-backports "linux-base-$release"
     mkdir -p "files/usr/lib/linux-kbuild-$1"
     publish stable-backports "linux-kbuild-$1"
-    printf 'all:\n\t@gcc-99 compiles\n' | install -D /dev/stdin "files/usr/src/linux-headers-$1-common/Makefile"
+    printf 'modules:\n\t@x86_64-linux-gnu-gcc-99 compiles; false\n' |
+        install -D /dev/stdin "files/usr/src/linux-headers-$1-common/Makefile"
     publish stable-backports "linux-headers-$1-common"
-    mkdir -p "files/usr/src/linux-headers-$release"
+    install -D /dev/stdin "files/usr/src/linux-headers-$release/.config" \
+        <<<'CONFIG_CC_VERSION_TEXT="x86_64-linux-gnu-gcc-99 (Debian 99.1.0-1) 99.1.0"'
+    touch "files/usr/src/linux-headers-$release/Module.symvers"
     publish stable-backports "linux-headers-$release" "linux-headers-$1-common, linux-kbuild-$1, gcc-99"
 }
 
@@ -79,7 +82,8 @@ test_it_follows_debian_and_brings_its_own_compiler() {
     publish_kernel 7.9.1
     publish_kernel 7.10.2
     assert_latest 7.10.2
-    assert_equal 'own loader: compiles' "$(make -s -C "$kernel_build")"
+    # The build fails on purpose, so that its output is shown.
+    assert_contains 'own loader: compiles' "$(from_cache modules latest . tinyfs 2>&1 || true)"
 
     publish_kernel 7.11.1
     assert_latest 7.10.2

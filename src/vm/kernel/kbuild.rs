@@ -19,7 +19,12 @@ const TOOL_FOLDERS: [&str; 2] = ["tools/objtool", "scripts/gendwarfksyms"];
 pub fn lacks_for_building(cache: &Cache, kernel: Option<&KernelFiles>) -> Vec<Lack> {
     let compiler = kernel.and_then(|kernel| pinned_compiler(cache, kernel));
     let compiler = compiler.as_deref().unwrap_or("gcc");
-    let is_beside = |name| kernel.is_some_and(|it| it.build.join("../../bin").join(name).exists());
+    let is_beside = |name: &str| {
+        // Debian's headers call their tools by the name that has the architecture in it.
+        let names = [name.to_owned(), format!("x86_64-linux-gnu-{name}")];
+        let folder = kernel.map(|kernel| kernel.build.join("../../bin"));
+        folder.is_some_and(|folder| names.iter().any(|name| folder.join(name).exists()))
+    };
     let mut lacks = Vec::new();
     for (name, package) in [
         ("make", "make"),
