@@ -10,7 +10,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use crate::memcpy::{self, FlatArray};
-use crate::support::{MIB, Process, Server, wait_until};
+use crate::support::{Control, MIB, Process, Server, wait_until};
 use crate::workload::{Achieved, Buffers, FILL, RANDOM, Run};
 use crate::{Options, generator};
 
@@ -23,6 +23,8 @@ pub enum Recipe {
     Radixblk(&'static [&'static str]),
     /// radixblk with a state file on tmpfs.
     WithState,
+    /// radixblk with the memory for twice its size taken at the start.
+    Preallocated,
     /// qemu-storage-daemon in this AIO mode.
     Qemu(&'static str),
     Command(String),
@@ -85,6 +87,11 @@ impl Recipe {
                 let options = ["--size", &size.to_string(), "--state", "state"];
                 Some(Disk::Radixblk(Server::start_on_tmpfs(&options)))
             }
+            Self::Preallocated => {
+                let prealloc = format!("--prealloc={}", 2 * size);
+                let options = ["--size", &size.to_string(), &prealloc];
+                Some(Disk::Radixblk(Server::start(&options)))
+            }
             Self::Qemu(mode) => launch(|folder, socket| qemu_command(folder, socket, size, mode)),
             Self::Command(line) => launch(|_, socket| user_command(line, socket, size)),
             Self::Listening(socket) => Some(Disk::Listening(socket.clone())),
@@ -129,6 +136,11 @@ impl Disk {
 
     pub fn fill(&self, span: u64) -> Achieved {
         self.serve(Run::new(FILL, span, None))
+    }
+
+    pub fn snapshot(&self, name: &str) {
+        let mut control = Control::connect(self.server().socket());
+        control.snapshot(name).unwrap();
     }
 }
 

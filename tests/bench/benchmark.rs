@@ -84,6 +84,8 @@ enum Section {
     FirstWrite,
     /// First writes to pages that a snapshot shares, against those to an empty disk
     SharedWrite,
+    /// First writes with `--prealloc`, to an empty disk and under a snapshot, against overwrites
+    Prealloc,
     /// A state file, and a disk after many small discards, against a plain disk
     MemoryKinds,
     /// `--volatile-cache` against a plain disk, with flushes
@@ -114,6 +116,8 @@ enum Section {
     CrashStates,
     /// fio in a guest
     Guest,
+    /// fio in user-mode Linux, whose driver runs at native speed without KVM
+    UserModeLinux,
 }
 
 fn named(text: &str) -> Result<(String, String), &'static str> {
@@ -183,6 +187,7 @@ fn main() {
             Section::Mixed => drop(speed::against_peers(&options, &workload::MIXED)),
             Section::FirstWrite => speed::first_write(&options),
             Section::SharedWrite => speed::shared_write(&options),
+            Section::Prealloc => speed::prealloc(&options),
             Section::MemoryKinds => speed::memory_kinds(&options),
             Section::VolatileCache => features::volatile_cache(&options),
             Section::IdleRules => features::idle_rules(&options),
@@ -200,7 +205,8 @@ fn main() {
             Section::Snapshot => costs::snapshot_times(&options),
             Section::Base => base::against_an_overlay(&options),
             Section::CrashStates => crash_states::rate(&options),
-            Section::Guest => guest::fio(&options),
+            Section::Guest => guest::fio(&options, guest::in_qemu),
+            Section::UserModeLinux => guest::fio(&options, guest::in_user_mode_linux),
         }
     }
     if let Some(path) = &options.chart {

@@ -1,5 +1,5 @@
-//! fio in a Linux guest, on each back end's disk: what is left of the difference once a kernel and
-//! QEMU stand in front.
+//! fio in a Linux guest, on each back end's disk: what is left of the difference once a kernel
+//! stands in front.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -9,7 +9,7 @@ use crate::back_end::contestants;
 use crate::report::{Row, Table, Unit};
 
 /// The name of each job, and its options besides the common ones.
-const JOBS: [(&str, &str); 3] = [
+const JOBS: [(&str, &str); 5] = [
     (
         "4 KiB random read, depth 32",
         "--rw=randread --bs=4k --iodepth=32",
@@ -22,9 +22,14 @@ const JOBS: [(&str, &str); 3] = [
         "4 KiB random read, depth 1",
         "--rw=randread --bs=4k --iodepth=1",
     ),
+    ("128 KiB read, depth 8", "--rw=read --bs=128k --iodepth=8"),
+    ("128 KiB write, depth 8", "--rw=write --bs=128k --iodepth=8"),
 ];
 
-pub fn fio(options: &Options) {
+/// Makes the command that runs a script in a guest with these disks.
+type Guest = fn(&[&Path], &str) -> Command;
+
+pub fn fio(options: &Options, guest: Guest) {
     let disks: Vec<_> = contestants(options)
         .into_iter()
         .map(|(name, recipe)| (name, recipe.start_filled(options, options.span_bytes())))
@@ -32,7 +37,7 @@ pub fn fio(options: &Options) {
         .collect();
     let sockets: Vec<_> = disks.iter().filter_map(|(_, disk)| disk.socket()).collect();
     let output = options.on_cpus(&options.cpus, || {
-        run_guest(&sockets, &script(options, sockets.len()))
+        output_of(guest(&sockets, &script(options, sockets.len())))
     });
 
     // The results come in the order of the script: by job, then by run, then by disk.
@@ -71,7 +76,8 @@ pub fn fio(options: &Options) {
 }
 
 fn script(options: &Options, disks: usize) -> String {
-    let common = "fio --name=bench --minimal --ioengine=libaio --direct=1";
+    let common = "fio --name=bench --minimal --ioengine=libaio --direct=1 --gtod_reduce=1 \
+                  --iodepth_batch_submit=0 --iodepth_batch_complete_max=32";
     let timed = format!(
         "--time_based --runtime={}ms --size={}m",
         options.time.as_millis(),
@@ -97,20 +103,29 @@ fn script(options: &Options, disks: usize) -> String {
     script
 }
 
-fn run_guest(sockets: &[&Path], script: &str) -> String {
-    let programs = Path::new(env!("CARGO_BIN_EXE_radixblk")).parent().unwrap();
+pub fn in_qemu(sockets: &[&Path], script: &str) -> Command {
     let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/guest/run"));
-    command
-        .env("RADIXBLK_BIN_DIR", programs)
-        .args(["--fs", "none", "--with", "fio"]);
+    command.args(["--fs", "none", "--with", "fio"]);
     for socket in sockets {
         command.arg("--socket").arg(socket);
     }
+    command.args(["--", "sh", "-c", script]);
     command
-        .args(["--", "sh", "-c", script])
+}
+
+pub fn in_user_mode_linux(sockets: &[&Path], script: &str) -> Command {
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/bench/in-uml"));
+    command.arg(script).args(sockets);
+    command
+}
+
+fn output_of(mut command: Command) -> String {
+    let programs = Path::new(env!("CARGO_BIN_EXE_radixblk")).parent().unwrap();
+    command
+        .env("RADIXBLK_BIN_DIR", programs)
         .stdin(Stdio::null())
         .stderr(Stdio::inherit());
-    let output = command.output().expect("cannot start guest/run");
+    let output = command.output().expect("cannot start the guest");
     assert!(
         output.status.success(),
         "the guest failed: {}",

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::Options;
 use crate::back_end::{Disk, PLAIN, Recipe, contestants};
 use crate::report::{Table, Unit, figure};
-use crate::support::{Control, MIB, PAGE};
+use crate::support::{MIB, PAGE};
 use crate::workload::{FILL, PAGE_CACHE, RANDOM, Run, Workload};
 
 const SMALL_FILL: Workload = Workload {
@@ -105,9 +105,8 @@ pub fn snapshots_held(options: &Options) {
     let disks =
         ["100 snapshots", "no snapshot"].map(|name| (name, Filled::new(options, &PLAIN, span)));
     let held = &disks[0].1.disk;
-    let mut control = Control::connect(held.server().socket());
     for number in 0..100 {
-        control.snapshot(&number.to_string()).unwrap();
+        held.snapshot(&number.to_string());
         // Each snapshot differs from the last, as real ones do.
         held.fill(FILL.block);
     }
@@ -158,15 +157,42 @@ pub fn shared_write(options: &Options) {
                 let disk = PLAIN.start(options, span);
                 if is_shared {
                     disk.fill(span);
-                    Control::connect(disk.server().socket())
-                        .snapshot("all")
-                        .unwrap();
+                    disk.snapshot("all");
                 }
                 warm_free_memory(options);
                 let mut run = Run::new(workload, span, None);
                 // Few of so few random writes meet the same page.
                 run.pass_len /= if workload.random { 8 } else { 1 };
                 figure(&workload, &disk.serve(run))
+            },
+        );
+    }
+}
+
+/// One pass of writes to a disk that has taken its memory at the start.
+pub fn prealloc(options: &Options) {
+    let span = options.span_bytes();
+    // Whether the disk is filled first, and whether a snapshot is then taken.
+    let cases = [
+        ("overwrite", (true, false)),
+        ("first write", (false, false)),
+        ("under a snapshot", (true, true)),
+    ];
+    for workload in [FILL, SMALL_FILL] {
+        Table::measure(
+            workload.title,
+            Unit::of(&workload),
+            options.runs,
+            &cases,
+            |&(is_filled, is_shared)| {
+                let disk = Recipe::Preallocated.start(options, span);
+                if is_filled {
+                    disk.fill(span);
+                }
+                if is_shared {
+                    disk.snapshot("all");
+                }
+                figure(&workload, &disk.serve(Run::new(workload, span, None)))
             },
         );
     }

@@ -4,20 +4,14 @@
 # needs: busybox mkfs.ext4 debugfs e2fsck
 # kernels: 6.12
 
-# boot_uml SCRIPT: runs SCRIPT with busybox's commands, under the options of the manual's recipe.
+source "$repo/guest/lib/uml.sh"
+
+# boot_uml SCRIPT: under the options of the manual's recipe.
 boot_uml() {
-    local package module options busybox
-    package=$(debian_package user-mode-linux)
-    module=$(find "$package" -name virtio_blk.ko)
+    local options
     options=$(sed -n 's|^linux.uml \(.*\) init=.*/tmp/\(.*\)|\1 virtio_uml.device=\2|p' "$repo/docs/recipes.md")
-    busybox=$(find_program busybox)
-    mkdir bin
-    "$busybox" --install -s bin
-    printf '%s\n' "#!$busybox sh" "PATH=$PWD/bin" "cd $PWD && insmod $module && $1" 'poweroff -f' >init
-    chmod +x init
     # shellcheck disable=SC2086 # Several words.
-    HOME=$PWD setsid --wait "$package/usr/bin/linux.uml" $options init="$PWD/init" \
-        con=null con0=null,fd:1 </dev/null >uml.log 2>&1
+    run_in_uml "$1" $options >uml.log
 }
 
 test_a_file_is_read_and_copied_on_ext4() {
