@@ -60,7 +60,8 @@ fn in_turns(pairs: &[Pair], strip: usize, copy: impl Fn(Span, Span)) {
 
 #[inline(always)]
 fn looking_ahead(pairs: &[Pair], copy: impl Fn(Span, Span)) {
-    const STRIP: usize = 1024;
+    // With longer strips, each burst of prefetches holds up the copy behind it.
+    const STRIP: usize = 256;
     for (place, &(target, source)) in pairs.iter().enumerate() {
         let next_source = pairs.get(place + 1).map(|(_, next)| next.as_ptr());
         for offset in (0..target.len()).step_by(STRIP) {
