@@ -101,11 +101,7 @@ fn try_fixes(test: &CrashTest, examined: &mut Examined, known: &[Cause]) -> Resu
             continue;
         } else if group.yields_to_syncs.is_none() {
             // The model could not tell which of the syncs this one needs.
-            group.told.fix = all_syncs.iter().flat_map(|one| one.fix.clone()).collect();
-            group.told.fix_calls = all_syncs
-                .iter()
-                .flat_map(|one| one.fix_calls.clone())
-                .collect();
+            group.told.take_fixes_of(&all_syncs);
         }
         group.told.fix_is_tried = true;
     }

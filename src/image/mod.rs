@@ -33,7 +33,6 @@ mod source;
 mod tests;
 mod watch;
 
-use std::borrow::Cow;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -90,6 +89,5 @@ pub fn shell_word(path: &Path) -> String {
     if text.starts_with('-') || chain::has_protocol(path) {
         text.insert_str(0, "./");
     }
-    // Quoting fails only for a NUL byte, which no path that could be opened has.
-    shlex::try_quote(&text).map_or_else(|_| format!("{text:?}"), Cow::into_owned)
+    crate::util::quote(&text)
 }

@@ -23,6 +23,12 @@ pub fn cpu_count() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// `text` as one word of a shell command that we show. No such word can hold a NUL byte, so text
+/// with one is shown escaped.
+pub fn quote(text: &str) -> String {
+    shlex::try_quote(text).map_or_else(|_| format!("{text:?}"), String::from)
+}
+
 /// Compares whole pieces, which is far faster than looking at each byte.
 pub fn is_zeros(bytes: &[u8]) -> bool {
     static ZEROS: [u8; 4096] = [0; 4096];

@@ -226,20 +226,15 @@ impl<'a> Findings<'a> {
             {
                 let files = probe.files(&simplest)?;
                 let places = self.causes.places_of(number, index);
-                let mut advice = match places.first().filter(|_| real.is_some()) {
+                let (diagnosis, told_cut) = match places.first().filter(|_| real.is_some()) {
                     // The real state that is told is the earliest, which this one need not be.
-                    Some(&(event, step)) => {
-                        let cut = Cut::with_nothing_lost(event + 1);
-                        advise(
-                            self.runs,
-                            index,
-                            &Diagnosis::Unsynced { step },
-                            &cut,
-                            &files,
-                        )
-                    }
-                    None => advise(self.runs, index, &diagnosis, &simplest, &files),
+                    Some(&(event, step)) => (
+                        Diagnosis::Unsynced { step },
+                        &Cut::with_nothing_lost(event + 1),
+                    ),
+                    None => (diagnosis, &simplest),
                 };
+                let mut advice = advise(self.runs, index, &diagnosis, told_cut, &files);
                 advice.repeats = places.chunk_by(|one, next| one.0 == next.0).skip(1).count();
                 self.advice.insert(number, advice);
                 cut = simplest;

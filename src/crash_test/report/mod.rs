@@ -24,6 +24,7 @@ use super::search::Search;
 use super::trace::{Call, CallKind, Event, Timing};
 use super::{CrashTest, FileReport, Fix};
 use crate::error::{Error, Result};
+use crate::util::quote;
 use crate::writelog::State;
 
 /// What a report gives as the filesystem if the check got raw images.
@@ -120,10 +121,10 @@ impl Report {
             }
         }
         coverage.runs.sort_by_key(|run| run.number);
-        let words = test.workload.iter().map(|word| {
-            let text = word.to_string_lossy();
-            shlex::try_quote(&text).map_or_else(|_| format!("{text:?}"), String::from)
-        });
+        let words = test
+            .workload
+            .iter()
+            .map(|word| quote(&word.to_string_lossy()));
         Self {
             passed: true,
             complete: coverage.left_out == 0,
@@ -294,6 +295,13 @@ impl FailureGroup {
             FailureKind::NotAtomic => self.output.lines().next().unwrap_or_default().into(),
             kind => kind.to_string(),
         }
+    }
+
+    /// Replaces its fix by those of all `others` together.
+    pub(super) fn take_fixes_of(&mut self, others: &[Self]) {
+        self.fix = Vec::from_iter(others.iter().flat_map(|one| one.fix.clone()));
+        self.fix_calls = Vec::from_iter(others.iter().flat_map(|one| one.fix_calls.clone()));
+        self.fix_repeats = others.iter().map(|one| one.fix_repeats).sum();
     }
 }
 

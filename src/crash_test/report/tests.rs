@@ -243,3 +243,18 @@ fn junit_fails_only_for_what_fails_the_test() {
             .contains(r#"<skipped message="INCOMPLETE: the test was interrupted"#)
     );
 }
+
+#[test]
+fn a_fix_that_is_made_of_others_names_all_their_further_points() {
+    let others = [("a", 2), ("b", 0), ("c", 3)].map(|(path, repeats)| {
+        let mut other = fault([write(path, 7)]);
+        let (path, before) = (path.into(), other.events[0].clone());
+        (other.fix, other.fix_repeats) = (vec![Fix::SyncFile { path, before }], repeats);
+        other
+    });
+    let mut fault = fault([write("a", 7)]);
+    fault.take_fixes_of(&others);
+    assert_eq!(fault.fix.len(), 3);
+    let page = report(vec![fault]).to_html();
+    assert!(page.contains("likewise at 5 other such points"));
+}
