@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::generate::{Chain, Dice};
-use crate::support::{Client, Server, assert_same, pattern};
+use crate::support::{Client, Server, assert_same, pattern, wait_until};
 use crate::{seeds, shell_at};
 
 const STEPS: u32 = 60;
@@ -128,6 +128,9 @@ impl Model {
     fn kill(&mut self) {
         for disk in &mut self.disks {
             disk.guest = None;
+            // Otherwise the next server would keep the disk for this guest, for some seconds.
+            let served = radixblk::Disk::connect(self.server.path(&disk.name)).unwrap();
+            wait_until("the guest has left", || !served.stat().unwrap().attached);
         }
         self.server.restart();
         self.compare_all();

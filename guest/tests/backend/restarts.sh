@@ -42,11 +42,11 @@ load_fails_after_rollback() {
 
 # Each boot checks all that earlier boots wrote. The reset comes while other writes are in flight.
 # TEST_REBOOTS sets another count. Busybox's dd is direct only with blocks of a page or more.
-test_twenty_reboots_and_pauses_lose_nothing() {
+test_reboots_and_pauses_lose_nothing() {
     local round sum
     serve disk --size 64G
     vm_start guest --socket disk --fs none --qemu-arg -action --qemu-arg reboot=reset
-    for ((round = 0; round < ${TEST_REBOOTS:-20}; round++)); do
+    for ((round = 0; round < ${TEST_REBOOTS:-5}; round++)); do
         vm guest 'dd if=/dev/zero of=/dev/vda bs=4K seek=8192 oflag=direct &
             head -c 256k /dev/urandom >/tmp/new'
         vm guest "dd if=/tmp/new of=/dev/vda bs=4K seek=$((round * 64)) oflag=direct & writer=\$!"

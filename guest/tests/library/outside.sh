@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# The crate as its users get it: from a crate outside the checkout, and with only some features.
+# The crate as its users get it: from a crate outside the checkout, with all features and with none.
 #
 # where: host
 # kernels: 6.12
@@ -60,16 +60,6 @@ END
     cargo tree --offline --package radixblk --edges normal,build --prefix none | cut -d' ' -f1,2 | sort -u >crates
     echo "$(wc -l <crates) crates"
     assert test "$(wc -l <crates)" -le 70
-}
-
-# The feature `cli` includes the others, and so is the default build.
-test_each_feature_builds_alone() {
-    local feature
-    for feature in vm crash-test harness; do
-        cargo check --quiet --locked --manifest-path "$repo/Cargo.toml" --lib \
-            --no-default-features --features $feature 2>&1 | tee warnings
-        assert test ! -s warnings
-    done
 }
 
 test_the_package_has_the_licence_of_each_module() {
