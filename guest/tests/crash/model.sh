@@ -15,7 +15,7 @@ try() {
 }
 
 row() {
-    sed -n "s/^  $1: *//p" report | head -n 1
+    sed -n "s/^  $1: *//p" report | sed -n 1p
 }
 
 test_a_risk_is_told_like_a_failure_and_fails_only_a_strict_test() {

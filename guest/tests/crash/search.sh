@@ -11,7 +11,7 @@ crash_test() {
 
 # row LABEL: prints the first row of the report with this label.
 row() {
-    sed -n "s/^  $1: *//p" report | head -n 1
+    sed -n "s/^  $1: *//p" report | sed -n 1p
 }
 
 test_only_a_slow_disk_shows_a_rename_over_an_old_file_and_the_report_repeats_it() {

@@ -22,7 +22,7 @@ finds() {
 
 # number KEY: prints the first number of that name in the JSON of the last report.
 number() {
-    grep -oE "\"$1\":[0-9]+" report | head -n 1 | cut -d: -f2
+    grep -oE "\"$1\":[0-9]+" report | sed -n 1p | cut -d: -f2
 }
 
 sample() {

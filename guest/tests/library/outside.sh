@@ -5,9 +5,10 @@
 # kernels: 6.12
 # timeout: 900
 
-# Prints the first code block of its input that is marked no_run.
+# Prints the first code block of its input that is marked no_run. It reads to the end, so that no
+# writer dies of a broken pipe.
 first_example() {
-    awk '/^```/ && inside { exit } inside { print } /^```(rust,)?no_run$/ { inside = 1 }'
+    awk '/^```/ { inside = 0 } inside { print } /^```(rust,)?no_run$/ { inside = !seen++ }'
 }
 
 # build_outside [SETTING...]: builds the programs in src/, with these settings for the dependency.
