@@ -64,7 +64,7 @@ prepare_jobs() {
     local -A prepared
     build_programs
     need qemu-system-x86_64 busybox
-    export RADIXBLK_BIN_DIR=$bin_dir RADIXBLK_CACHE=$cache PATH=$bin_dir:$PATH
+    export RADIXBLK_BIN_DIR=$bin_dir PATH=$bin_dir:$PATH
     for file in "${files[@]}"; do
         read -ra needs <<<"$(header "$file" needs)"
         need "${needs[@]}"

@@ -11,6 +11,7 @@ use crate::cli::vm::GuestOptions;
 use crate::crash_test::{FailureGroup, FailureKind, Recording, Report, Schedule};
 use crate::error::{Context, Result};
 use crate::image::shell_word;
+use crate::util::quote;
 
 const IMAGE_OPTIONS: [&str; 4] = ["image", "image_format", "image_follow_backing", "size"];
 
@@ -113,8 +114,7 @@ fn given_arguments(names: &[&str]) -> Vec<String> {
         for value in matches.get_raw(name).into_iter().flatten() {
             let value = value.to_string_lossy();
             let joint = if value.starts_with('-') { '=' } else { ' ' };
-            let value = shlex::try_quote(&value).expect("an argument holds no NUL");
-            words.push(format!("{flag}{joint}{value}"));
+            words.push(format!("{flag}{joint}{}", quote(&value)));
         }
     }
     words
